@@ -1,0 +1,50 @@
+"""A verifier for quantized and piecewise-linear neural networks."""
+
+from stairverify.errors import InputError, SolverError, StairverifyError
+from stairverify.formats import load
+from stairverify.model.activation import (
+    PiecewiseLinear,
+    absolute,
+    clipped_relu,
+    dorefa,
+    hard_tanh,
+    heaviside,
+    interpolate,
+    leaky_relu,
+    relu,
+    sign,
+    steps,
+    ternary,
+)
+from stairverify.model.box import Box
+from stairverify.model.layer import Layer
+from stairverify.model.network import Network
+from stairverify.model.spatial import convolution, max_pool
+from stairverify.verifiers.results import Maximum, Statistics, Verdict
+
+__all__ = [
+    "Box",
+    "InputError",
+    "Layer",
+    "Maximum",
+    "Network",
+    "PiecewiseLinear",
+    "SolverError",
+    "StairverifyError",
+    "Statistics",
+    "Verdict",
+    "absolute",
+    "clipped_relu",
+    "convolution",
+    "dorefa",
+    "hard_tanh",
+    "heaviside",
+    "interpolate",
+    "leaky_relu",
+    "load",
+    "max_pool",
+    "relu",
+    "sign",
+    "steps",
+    "ternary",
+]

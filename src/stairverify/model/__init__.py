@@ -1,0 +1,1 @@
+"""Plain immutable data: activations, layers, networks, boxes and properties."""

@@ -1,0 +1,64 @@
+"""The activations of many neurons as one table of pieces, for vectorized look-up."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from stairverify.model.activation import PiecewiseLinear
+from stairverify.model.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class ActivationTable:
+    """The pieces of all distinct activations, end to end; `kind` gives each neuron's activation.
+
+    Piece p is `slope[p] * t + intercept[p]` for `left[p] <= t < right[p]`.
+    """
+
+    functions: tuple[PiecewiseLinear, ...]
+    kind: Array
+    left: Array
+    right: Array
+    slope: Array
+    intercept: Array
+    keys: Array  # (activation, left) of each piece, in sorted order
+
+    @classmethod
+    def of(cls, activations: Sequence[PiecewiseLinear]) -> "ActivationTable":
+        index: dict[PiecewiseLinear, int] = {}
+        kind = np.array([index.setdefault(f, len(index)) for f in activations], dtype=np.intp)
+        left = np.concatenate([np.append(-np.inf, f.breakpoints) for f in index])
+        owner = np.repeat(np.arange(len(index)), [f.pieces for f in index])
+        return cls(
+            functions=tuple(index),
+            kind=kind,
+            left=left,
+            right=np.concatenate([np.append(f.breakpoints, np.inf) for f in index]),
+            slope=np.concatenate([f.slopes for f in index]),
+            intercept=np.concatenate([f.intercepts for f in index]),
+            keys=_pairs(owner, left),
+        )
+
+    def select(self, neurons: Array | slice) -> "ActivationTable":
+        """The table of some of the neurons. Piece numbers do not change."""
+        return replace(self, kind=self.kind[neurons])
+
+    def locate(self, t: Array) -> Array:
+        """The piece that holds each pre-activation; the last axis runs over neurons."""
+        if len(self.functions) == 1:
+            return np.searchsorted(self.left[1:], t, side="right")
+        return np.searchsorted(self.keys, _pairs(self.kind, t), side="right") - 1
+
+    def value(self, piece: Array, t: Array) -> Array:
+        return self.slope[piece] * t + self.intercept[piece]
+
+    def __call__(self, t: Array) -> Array:
+        return self.value(self.locate(t), t)
+
+
+def _pairs(first: Array, second: Array) -> Array:
+    # NumPy orders complex numbers lexicographically, so one search serves all activations.
+    pairs = np.empty(second.shape, dtype=np.complex128)
+    pairs.real, pairs.imag = first, second
+    return pairs

@@ -1,0 +1,82 @@
+"""One layer: an affine map of earlier outputs, then an activation for each neuron."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeAlias
+
+from numpy.typing import ArrayLike
+
+from stairverify.errors import InputError
+from stairverify.model.activation import IDENTITY, PiecewiseLinear
+from stairverify.model.activation_table import ActivationTable
+from stairverify.model.arrays import Array, Matrix, finite_matrix, finite_vector, whole_number
+
+Activations: TypeAlias = PiecewiseLinear | Sequence[PiecewiseLinear | None] | None
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Layer:
+    """`activation(weights @ v + bias)`, where `weights` is (outputs, inputs), dense or sparse.
+
+    `activation` is one function, a sequence with one for each neuron, or None for an affine layer.
+    `inputs` lists what is concatenated into `v`: 0 is the network's input and i is the output of
+    the i-th layer. By default a layer reads the one before it.
+    """
+
+    weights: Matrix
+    bias: Array
+    activation: Activations
+    inputs: tuple[int, ...] | None
+
+    def __init__(
+        self,
+        weights: Matrix,
+        bias: ArrayLike,
+        activation: Activations = None,
+        inputs: Sequence[int] | None = None,
+    ) -> None:
+        matrix = finite_matrix(weights, "weights")
+        if 0 in matrix.shape:
+            raise InputError(f"weights must not be empty, but have shape {matrix.shape}")
+        size = matrix.shape[0]
+        object.__setattr__(self, "weights", matrix)
+        object.__setattr__(self, "bias", finite_vector(bias, "bias (one for each row)", size))
+        object.__setattr__(self, "activation", _checked_activation(activation, size))
+        object.__setattr__(self, "inputs", _checked_inputs(inputs))
+
+    @property
+    def size(self) -> int:
+        return self.bias.size
+
+    @cached_property
+    def table(self) -> ActivationTable:
+        if isinstance(self.activation, Sequence):
+            return ActivationTable.of([f or IDENTITY for f in self.activation])
+        return ActivationTable.of([self.activation or IDENTITY] * self.size)
+
+    def __repr__(self) -> str:
+        pieces = max(f.pieces for f in self.table.functions)
+        return f"Layer({self.weights.shape[1]} -> {self.size}, {pieces=}, inputs={self.inputs})"
+
+
+def _checked_activation(activation: Activations, size: int) -> Activations:
+    if activation is None or isinstance(activation, PiecewiseLinear):
+        return activation
+    each = tuple(activation) if isinstance(activation, Iterable) else (activation,)
+    if not all(f is None or isinstance(f, PiecewiseLinear) for f in each):
+        raise InputError(
+            "activation must be a PiecewiseLinear such as relu(), None, or a sequence of those"
+        )
+    if len(each) != size:
+        raise InputError(f"the layer has {size} neurons but {len(each)} activations")
+    return each
+
+
+def _checked_inputs(inputs: Sequence[int] | None) -> tuple[int, ...] | None:
+    if inputs is None:
+        return None
+    sources = tuple(inputs) if isinstance(inputs, Iterable) else ()
+    if not sources:
+        raise InputError(f"inputs must list at least one source, as in (0, 2), not {inputs!r}")
+    return tuple(whole_number(source, "each of inputs", 0) for source in sources)

@@ -1,0 +1,129 @@
+"""Our network file: a NumPy `.npz` archive of plain arrays with a versioned JSON header."""
+
+import io
+import json
+import math
+import zipfile
+import zlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from stairverify.errors import InputError
+from stairverify.files import PathLike, atomic_write
+from stairverify.model.activation import PiecewiseLinear
+from stairverify.model.arrays import Array, whole_number
+from stairverify.model.layer import Layer
+
+FORMAT = "stairverify-network"
+VERSION = 1
+MAX_UNPACKED_BYTES = 4 * 2**30
+_SPARSE_PARTS = ("data", "indices", "indptr")
+_ACTIVATION_PARTS = ("breakpoints", "slopes", "intercepts")
+
+
+def write_layers(layers: Sequence[Layer], path: PathLike) -> None:
+    arrays: dict[str, Any] = {}
+    functions: dict[PiecewiseLinear, int] = {}
+
+    def number(function: PiecewiseLinear | None) -> int | None:
+        return None if function is None else functions.setdefault(function, len(functions))
+
+    entries = []
+    for index, layer in enumerate(layers):
+        is_sparse = sparse.issparse(layer.weights)
+        arrays[f"layer{index}.bias"] = layer.bias
+        if is_sparse:
+            arrays |= {f"layer{index}.{p}": getattr(layer.weights, p) for p in _SPARSE_PARTS}
+        else:
+            arrays[f"layer{index}.weights"] = layer.weights
+        used = layer.activation
+        entries.append(
+            {
+                "shape": [int(length) for length in layer.weights.shape],
+                "sparse": is_sparse,
+                "inputs": layer.inputs,
+                "activation": list(map(number, used))
+                if isinstance(used, Sequence)
+                else number(used),
+            }
+        )
+    for function, index in functions.items():
+        arrays |= {f"activation{index}.{p}": getattr(function, p) for p in _ACTIVATION_PARTS}
+    header = {"format": FORMAT, "version": VERSION, "layers": entries}
+    arrays["header"] = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
+    try:
+        with atomic_write(path) as stream:
+            np.savez(stream, **arrays)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+
+def read_layers(path: PathLike) -> list[Layer]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
+                raise InputError(f"it unpacks to more than {MAX_UNPACKED_BYTES >> 30} GiB")
+            return _layers(archive)
+    except InputError as error:
+        raise InputError(f"cannot load {path}: {error}") from None
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror or error}") from None
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        LookupError,
+        OverflowError,
+        RuntimeError,
+        TypeError,
+        ValueError,
+    ):
+        raise InputError(f"{path} is damaged, or is not a stairverify network") from None
+
+
+def _layers(archive: zipfile.ZipFile) -> list[Layer]:
+    header = json.loads(_array(archive, "header").tobytes())
+    if header["format"] != FORMAT:
+        raise ValueError(header["format"])
+    if whole_number(header["version"], "its format version", 1) > VERSION:
+        raise InputError(
+            f"it has format version {header['version']}, and this release reads up to {VERSION}: "
+            "upgrade stairverify"
+        )
+    functions: dict[int, PiecewiseLinear] = {}
+
+    def function(index: int | None) -> PiecewiseLinear | None:
+        if index is not None and index not in functions:
+            parts = (_array(archive, f"activation{index}.{p}") for p in _ACTIVATION_PARTS)
+            functions[index] = PiecewiseLinear(*parts)
+        return None if index is None else functions[index]
+
+    layers = []
+    for index, entry in enumerate(header["layers"]):
+        if entry["sparse"]:
+            parts = tuple(_array(archive, f"layer{index}.{p}") for p in _SPARSE_PARTS)
+            weights = sparse.csr_array(parts, shape=tuple(entry["shape"]))
+            weights.check_format(full_check=True)
+        else:
+            weights = _array(archive, f"layer{index}.weights")
+        used = entry["activation"]
+        activation = list(map(function, used)) if isinstance(used, list) else function(used)
+        bias = _array(archive, f"layer{index}.bias")
+        layers.append(Layer(weights, bias, activation, entry["inputs"]))
+    return layers
+
+
+def _array(archive: zipfile.ZipFile, name: str) -> Array:
+    # Not numpy.load, which allocates whatever a damaged header claims before it reads.
+    with archive.open(f"{name}.npy") as stream:
+        np.lib.format.read_magic(stream)
+        content = stream.read()
+    length = 2 + int.from_bytes(content[:2], "little")
+    shape, fortran_order, dtype = np.lib.format.read_array_header_1_0(io.BytesIO(content[:length]))
+    if dtype.kind not in "fiu" or math.prod(shape) * dtype.itemsize != len(content) - length:
+        raise ValueError(name)
+    flat = np.frombuffer(content, dtype, offset=length)
+    return flat.reshape(shape, order="F" if fortran_order else "C")

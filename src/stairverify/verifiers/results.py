@@ -1,0 +1,43 @@
+"""What `maximize` and `verify` return."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from stairverify.model.arrays import Array
+
+Status = Literal["robust", "unsafe", "unknown"]
+
+
+@dataclass
+class Statistics:
+    """The effort behind a result."""
+
+    seconds: float = 0.0  # wall clock of the whole call
+    solver_seconds: float = 0.0  # inside the solver, without its callbacks
+    separation_seconds: float = 0.0  # finding cuts; for a MIP, the whole callback
+    nodes: int = 0
+    cuts: int = 0
+    solver: str | None = None  # None if the answer needed none
+    timed_out: bool = False
+    incumbent: float | None = None  # a MIP solver's own best objective, not replayed
+
+
+@dataclass(frozen=True, eq=False)
+class Maximum:
+    """`lower <= max c @ net(x) <= upper` over the box."""
+
+    upper: float  # proved, also after a time-out
+    lower: float  # the value of the forward pass at `point`; -inf without one
+    point: Array | None
+    statistics: Statistics
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """The answer, with bounds on the largest margin by which a rival can beat the label."""
+
+    status: Status
+    counterexample: Array | None
+    upper: float  # proved; negative exactly when robust. Work stops there, so it may be loose
+    lower: float  # attained by the forward pass; at least zero when unsafe
+    statistics: Statistics

@@ -1,0 +1,13 @@
+import os
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    """The folder of third-party data, which is not part of the project."""
+    folder = os.environ.get("STAIRVERIFY_TEST_DATA")
+    if not folder:
+        pytest.skip("needs outside data: set STAIRVERIFY_TEST_DATA (see docs/development.md)")
+    return Path(folder)
