@@ -20,10 +20,13 @@ from stairverify.model.box import Box
 from stairverify.model.layer import Layer
 from stairverify.model.network import Network
 from stairverify.model.spatial import convolution, max_pool
+from stairverify.separation.neuron import Cut, separate
+from stairverify.verifiers import maximize, verify
 from stairverify.verifiers.results import Maximum, Statistics, Verdict
 
 __all__ = [
     "Box",
+    "Cut",
     "InputError",
     "Layer",
     "Maximum",
@@ -43,8 +46,11 @@ __all__ = [
     "leaky_relu",
     "load",
     "max_pool",
+    "maximize",
     "relu",
+    "separate",
     "sign",
     "steps",
     "ternary",
+    "verify",
 ]

@@ -1,0 +1,143 @@
+"""Convex envelopes of activations over intervals, at a cost that barely grows with the pieces."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from stairverify.model.activation import PiecewiseLinear
+from stairverify.model.activation_table import ActivationTable
+from stairverify.model.arrays import Array
+from stairverify.model.rounding import EPSILON
+
+# Corners this close to a line, relative to the usual jump, are covered by raising the line.
+_STRAIGHT = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Roof:
+    """Points (neurons, points), left to right, whose upper hull lies on or above a graph."""
+
+    t: Array
+    y: Array
+
+    def height(self, slope: Array) -> Array:
+        """The intercept of the lowest line with this slope that stays above the graph."""
+        return (self.y - slope[:, None] * self.t).max(axis=1)
+
+    def tangent(self, at: Array) -> Array:
+        """The slope of the hull's edge above `at`. At the midpoint, that line has least area."""
+        rows = np.arange(len(at))
+        on_right = self.t > at[:, None]
+        pivot = np.zeros(len(at), dtype=np.intp)
+        # Swing the line about its left end, then its right end, until it rests.
+        for _ in range(self.t.shape[1]):
+            other = np.where(on_right, self._slopes_from(pivot), -np.inf).argmax(axis=1)
+            slopes = self._slopes_from(other)
+            pivot, before = np.where(on_right, np.inf, slopes).argmin(axis=1), pivot
+            if (pivot == before).all():
+                break
+        return np.where(on_right.any(axis=1), slopes[rows, pivot], 0.0)
+
+    def _slopes_from(self, point: Array) -> Array:
+        rows = np.arange(len(point))
+        run = self.t - self.t[rows, point][:, None]
+        rise = self.y - self.y[rows, point][:, None]
+        return np.divide(rise, run, out=np.zeros(run.shape), where=np.abs(run) > 1e-200)
+
+
+@dataclass(frozen=True, eq=False)
+class Envelope:
+    """What encloses each neuron's graph between its bounds."""
+
+    above: Roof
+    below: Roof  # of the negated activation
+    first: Array  # the first and last piece reached, as rows of the activation table
+    last: Array
+
+    @classmethod
+    def of(cls, table: ActivationTable, lower: Array, upper: Array) -> "Envelope":
+        first, last = table.locate(lower), table.locate(upper)
+        above, below = (_roof(table, sign, lower, upper, first, last) for sign in (1, -1))
+        return cls(above, below, first, last)
+
+    @property
+    def lowest(self) -> Array:
+        return -self.below.y.max(axis=1)
+
+    @property
+    def highest(self) -> Array:
+        return self.above.y.max(axis=1)
+
+
+def _roof(
+    table: ActivationTable, sign: int, lower: Array, upper: Array, first: Array, last: Array
+) -> Roof:
+    """The two ends, the first and last corner, and the corners between where the outline bends.
+
+    A corner is the higher side of a breakpoint, numbered as the piece that starts there.
+    """
+    bends, stray = _table_bends(table.functions, sign)
+    begin, end = np.searchsorted(bends, first + 2), np.searchsorted(bends, last)
+    inner = begin[:, None] + np.arange((end - begin).max(initial=0))
+    corners = [np.where(inner < end[:, None], bends.take(inner, mode="clip"), last[:, None])]
+    most = (last - first).max(initial=0)
+    corners = [np.minimum(first + 1, last)[:, None]] * int(most > 1) + corners
+    piece = np.hstack(corners + [last[:, None]] * int(most > 0))
+
+    crosses = (last > first)[:, None]
+    t = np.where(crosses, table.left[piece], upper[:, None])
+    y = np.maximum(_top(table, sign, piece, t), _top(table, sign, piece - crosses, t))
+    y += np.where(last - first > 2, stray[table.kind], 0)[:, None]
+    ends = _top(table, sign, first, lower), _top(table, sign, last, upper)
+    return Roof(np.column_stack([lower, t, upper]), np.column_stack([ends[0], y, ends[1]]))
+
+
+def _top(table: ActivationTable, sign: int, piece: Array, t: Array) -> Array:
+    """An upper bound on `sign` times the piece's value at t, exact where the arithmetic is."""
+    slope, intercept = table.slope[piece], table.intercept[piece]
+    product = slope * t
+    exact = (slope == 0) | ((np.abs(slope) == 1) & (intercept == 0))
+    error = 2 * EPSILON * (np.abs(product) + np.abs(intercept))
+    return sign * (product + intercept) + error * ~exact
+
+
+@lru_cache(maxsize=256)
+def _table_bends(functions: tuple[PiecewiseLinear, ...], sign: int) -> tuple[Array, Array]:
+    """The corners to keep in a table, and how far each activation's others rise above a chord."""
+    bends, stray, offset = [np.zeros(1, dtype=np.intp)], [], 1
+    for function in functions:
+        kept, distance = _bends(function, sign)
+        bends.append(offset + kept)
+        stray.append(distance)
+        offset += function.pieces
+    return np.concatenate(bends), np.array(stray)
+
+
+def _bends(function: PiecewiseLinear, sign: int) -> tuple[Array, float]:
+    """Douglas-Peucker on the corners. An evenly spaced quantizer keeps none."""
+    t = function.breakpoints
+    sides = [
+        sign * (function.slopes[side] * t + function.intercepts[side])
+        for side in (slice(None, -1), slice(1, None))
+    ]
+    if t.size < 3:
+        return np.arange(t.size), 0.0
+    y = np.maximum(*sides)
+    tolerance = _STRAIGHT * np.median(np.abs(sides[0] - sides[1]))
+    size = np.abs(y).max() + np.abs(function.intercepts).max()
+    kept, stray, runs = [], 0.0, [(0, t.size - 1)]
+    while runs:
+        a, b = runs.pop()
+        if b - a < 2:
+            continue
+        chord = y[a] + (y[b] - y[a]) * ((t[a + 1 : b] - t[a]) / (t[b] - t[a]))
+        distance = np.abs(y[a + 1 : b] - chord)
+        farthest = a + 1 + int(distance.argmax())
+        if distance.max() <= tolerance:
+            # Within d of the run's chord is within 2d of any chord between two of its corners.
+            stray = max(stray, 2 * distance.max() + 32 * EPSILON * size)
+        else:
+            kept.append(farthest)
+            runs += [(a, farthest), (farthest, b)]
+    return np.array(sorted(kept), dtype=np.intp), stray

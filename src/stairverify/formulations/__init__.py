@@ -1,0 +1,1 @@
+"""Big-M and Cayley, as sparse arrays that any solver can read."""

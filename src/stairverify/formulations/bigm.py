@@ -1,0 +1,114 @@
+"""The Big-M formulation, (20) in the paper. Cayley's is the same rows plus cuts."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from stairverify.bounds.subnetwork import Stage, Subnetwork
+from stairverify.model.arrays import Array
+from stairverify.model.pieces import Pieces
+from stairverify.model.rounding import relative_error
+from stairverify.solvers.interface import Program, Rows
+
+
+@dataclass(frozen=True, eq=False)
+class Encoding:
+    """The columns of one stage. A neuron with one piece has no z; -1 stands for no column."""
+
+    stage: Stage
+    pieces: Pieces
+    t: Array
+    y: Array
+    z: Array
+
+
+class Formulation:
+    """Columns: the subnetwork's variables, then each stage's pre-activations t and selectors z."""
+
+    def __init__(self, subnetwork: Subnetwork) -> None:
+        self.subnetwork = subnetwork
+        self.encodings: list[Encoding] = []
+        self.columns = subnetwork.size
+        lower, upper = ([ends] for ends in subnetwork.ranges)
+        for stage in subnetwork.stages:
+            pieces = Pieces.between(stage.table, stage.lower, stage.upper)
+            selected = pieces.real & (pieces.count > 1)[:, None]
+            t, z = self._new_columns(stage.size), np.full(selected.shape, -1)
+            z[selected] = self._new_columns(selected.sum())
+            y = stage.first_output + np.arange(stage.size)
+            self.encodings.append(Encoding(stage, pieces, t, y, z))
+            lower += [stage.lower, np.zeros(selected.sum())]
+            upper += [stage.upper, np.ones(selected.sum())]
+
+        binary = np.zeros(self.columns, dtype=bool)
+        blocks = []
+        for encoding in self.encodings:
+            binary[encoding.z[encoding.z >= 0]] = True
+            blocks += [self._affine_rows(encoding), *self._activation_rows(encoding)]
+        rows = Rows.stack(blocks, self.columns)
+        self.program = Program(rows, np.concatenate(lower), np.concatenate(upper), binary)
+
+    def objective(self, index: int) -> tuple[Array, float]:
+        """The coefficients and constant of an upper bound on one of the subnetwork's objectives."""
+        stage = self.subnetwork.objectives
+        coefficients = np.zeros(self.columns)
+        coefficients[stage.reads] = stage.weights[index]
+        return coefficients, float(stage.bias[index] + stage.slack[index])
+
+    def rows(self, terms: list[tuple[Array, Array | float]], lower: Array, upper: Array) -> Rows:
+        """Rows from (columns, coefficients), each with one row, or one entry, for each row."""
+        places, columns, values = [], [], []
+        for column, value in terms:
+            column, value = np.broadcast_arrays(column, value)
+            used = (column >= 0) & (value != 0)
+            places.append(np.nonzero(used)[0])
+            columns.append(column[used])
+            values.append(value[used])
+        entries = np.concatenate(values), (np.concatenate(places), np.concatenate(columns))
+        shape = lower.size, self.columns
+        return Rows(sparse.csr_array(entries, shape=shape, dtype=np.float64), lower, upper)
+
+    def _new_columns(self, count: int) -> Array:
+        self.columns += int(count)
+        return np.arange(self.columns - count, self.columns)
+
+    def _affine_rows(self, encoding: Encoding) -> Rows:
+        stage = encoding.stage
+        rows = self.rows([(encoding.t, 1.0)], stage.bias - stage.slack, stage.bias + stage.slack)
+        weights = sparse.csr_array(stage.weights)
+        shifted = weights.data, weights.indices + stage.reads.start, weights.indptr
+        matrix = rows.matrix - sparse.csr_array(shifted, shape=rows.matrix.shape)
+        return Rows(matrix, rows.lower, rows.upper)
+
+    def _activation_rows(self, encoding: Encoding) -> list[Rows]:
+        pieces, t, y, z = encoding.pieces, encoding.t, encoding.y, encoding.z
+        several = pieces.count > 1
+        zero, endless = np.zeros(several.sum()), np.full(several.sum(), np.inf)
+        blocks = [
+            self.rows([(z[several], 1.0)], zero + 1, zero + 1),
+            self.rows([(t[several], 1.0), (z[several], -pieces.left[several])], zero, endless),
+            self.rows([(t[several], 1.0), (z[several], -pieces.right[several])], -endless, zero),
+        ]
+        reach = np.maximum(np.abs(encoding.stage.lower), np.abs(encoding.stage.upper))
+        size = np.abs(pieces.slope).max(axis=1) * reach + np.abs(pieces.intercept).max(axis=1)
+        error = relative_error(0) * size * pieces.slope.any(axis=1)
+
+        # Where all pieces have one slope, y is linear in t and z and needs no big constant.
+        even = np.ptp(pieces.slope, axis=1) == 0
+        constant = np.where(several, 0, pieces.intercept[:, 0])[even]
+        terms: list[tuple[Array, Array | float]]
+        terms = [(y[even], 1.0), (t[even], -pieces.slope[even, 0])]
+        terms.append((z[even], -pieces.intercept[even]))
+        blocks.append(self.rows(terms, constant - error[even], constant + error[even]))
+
+        neuron, piece = np.nonzero(pieces.real & ~even[:, None])
+        slope, intercept = pieces.slope[neuron, piece], pieces.intercept[neuron, piece]
+        endless = np.full(neuron.size, np.inf)
+        for sign, roof in ((1, encoding.stage.envelope.above), (-1, encoding.stage.envelope.below)):
+            # The most that sign * (y - this piece's line) is anywhere on the graph.
+            height = (roof.y[neuron] - sign * slope[:, None] * roof.t[neuron]).max(axis=1)
+            big = np.maximum(height - sign * intercept, 0)
+            terms = [(y[neuron], sign), (t[neuron], -sign * slope), (z[neuron, piece], big)]
+            blocks.append(self.rows(terms, -endless, big + sign * intercept + 2 * error[neuron]))
+        return blocks

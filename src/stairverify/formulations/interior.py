@@ -1,0 +1,48 @@
+"""The program that moves a solution off the jumps, to the inside of its pieces."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from stairverify.bounds.subnetwork import Subnetwork
+from stairverify.formulations.bigm import Formulation
+from stairverify.model.arrays import Array
+from stairverify.solvers.interface import Program, Rows
+
+# Each neuron's reward ends at this share of its piece's width, so that all get some room.
+_ROOM = 1e-3
+
+
+def chosen_pieces(formulation: Formulation, point: Array) -> Subnetwork:
+    """The subnetwork in which each neuron keeps to the piece that `point` selects most."""
+    padded = np.append(point, -1)  # column -1 never wins
+    stages = []
+    for encoding in formulation.encodings:
+        chosen = np.arange(encoding.stage.size), padded[encoding.z].argmax(axis=1)
+        left, right = encoding.pieces.left[chosen], encoding.pieces.right[chosen]
+        # A breakpoint belongs to the next piece.
+        is_last = chosen[1] == encoding.pieces.count - 1
+        right = np.where(is_last, right, np.nextafter(right, -np.inf))
+        stages.append(replace(encoding.stage, lower=left, upper=right))
+    return replace(formulation.subnetwork, stages=tuple(stages))
+
+
+def interior_program(subnetwork: Subnetwork) -> tuple[Program, Array]:
+    """A program and its objective: room between each pre-activation and its two bounds."""
+    formulation = Formulation(subnetwork)
+    base = formulation.program
+    t = np.concatenate([encoding.t for encoding in formulation.encodings])
+    low, high = base.lower[t], base.upper[t]
+    pick = sparse.eye_array(formulation.columns, format="csr")[t]
+    room = sparse.diags_array(_ROOM * (high - low))
+    matrix = sparse.block_array([[base.rows.matrix, None], [pick, -room], [pick, room]])
+    endless = np.full(t.size, np.inf)
+    rows = Rows(
+        matrix.tocsr(),
+        np.concatenate([base.rows.lower, low, -endless]),
+        np.concatenate([base.rows.upper, endless, high]),
+    )
+    rewards = np.append(np.zeros(formulation.columns), np.ones(t.size))
+    lower, upper = np.append(base.lower, np.zeros(t.size)), np.append(base.upper, np.ones(t.size))
+    return Program(rows, lower, upper, np.zeros(lower.size, dtype=bool)), rewards

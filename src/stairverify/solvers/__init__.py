@@ -1,0 +1,26 @@
+"""One small interface to HiGHS, SCIP and Gurobi. A solver is imported only when it is used."""
+
+import importlib
+from typing import cast
+
+from stairverify.errors import InputError, SolverError
+from stairverify.solvers.interface import Backend
+
+SOLVERS = ("highs", "scip", "gurobi")
+_PACKAGES = {"highs": "highspy", "scip": "pyscipopt", "gurobi": "gurobipy"}
+
+
+def check_name(name: str) -> None:
+    if name not in SOLVERS:
+        raise InputError(f"unknown solver {name!r}: choose one of {', '.join(SOLVERS)}")
+
+
+def backend(name: str) -> Backend:
+    check_name(name)
+    try:
+        return cast(Backend, importlib.import_module(f"stairverify.solvers.{name}"))
+    except ImportError as error:
+        raise SolverError(
+            f"the solver {name} is not available ({error}): run `pip install {_PACKAGES[name]}`, "
+            "or choose another solver"
+        ) from None

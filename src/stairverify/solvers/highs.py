@@ -1,0 +1,98 @@
+"""HiGHS: linear programs, and mixed-integer ones without cuts."""
+
+from typing import Any
+
+import highspy
+import numpy as np
+
+from stairverify.errors import SolverError
+from stairverify.model.arrays import Array
+from stairverify.solvers.interface import SEED, LpSolution, MipSolution, MipTask, Program, Rows
+
+_Status = highspy.HighsModelStatus
+
+
+class _Model:
+    """HiGHS always minimizes here, so objectives and duals change sign on the way."""
+
+    def __init__(self, program: Program) -> None:
+        self.highs: Any = highspy.Highs()
+        self.set(output_flag=False, random_seed=SEED, parallel="off")
+        self.columns = np.arange(program.lower.size, dtype=np.int32)
+        self.objective: Array | None = None
+        _require(self.highs.addVars(self.columns.size, program.lower, program.upper))
+        self.add_rows(program.rows)
+
+    def set(self, **options: object) -> None:
+        for name, value in options.items():
+            _require(self.highs.setOptionValue(name, value))
+
+    def set_objective(self, objective: Array) -> None:
+        self.objective = objective
+        _require(self.highs.changeColsCost(self.columns.size, self.columns, -objective))
+
+    def add_rows(self, rows: Rows) -> None:
+        m = rows.matrix
+        starts, indices = m.indptr[:-1].astype(np.int32), m.indices.astype(np.int32)
+        _require(
+            self.highs.addRows(len(rows), rows.lower, rows.upper, m.nnz, starts, indices, m.data)
+        )
+
+    def delete_rows(self, rows: Array) -> None:
+        _require(self.highs.deleteRows(rows.size, rows.astype(np.int32)))
+
+    def solve(self, objective: Array, seconds: float) -> LpSolution:
+        if self.objective is None or not np.array_equal(objective, self.objective):
+            self.set_objective(objective)
+        # The limit counts from the model's first run.
+        self.set(time_limit=self.highs.getRunTime() + seconds)
+        self.highs.run()
+        if self.highs.getModelStatus() not in (_Status.kOptimal, _Status.kTimeLimit):
+            self.highs.clearSolver()
+            self.highs.run()
+        solution = self.highs.getSolution()
+        return LpSolution(
+            optimal=self.highs.getModelStatus() == _Status.kOptimal,
+            point=np.array(solution.col_value) if solution.value_valid else None,
+            duals=-np.array(solution.row_dual) if solution.dual_valid else None,
+        )
+
+
+def linear_solver(program: Program) -> _Model:
+    model = _Model(program)
+    model.set(presolve="off", solver="simplex")
+    return model
+
+
+def solve_mip(task: MipTask) -> MipSolution:
+    model = _Model(task.program)
+    highs = model.highs
+    binary = model.columns[task.program.binary]
+    _require(highs.changeColsIntegrality(binary.size, binary, np.ones(binary.size, np.uint8)))
+    model.set_objective(task.objective)
+    _require(highs.changeObjectiveOffset(-task.offset))
+    model.set(time_limit=task.seconds, mip_rel_gap=0.0, mip_abs_gap=1e-9)
+
+    def stop_at_decision(event: Any) -> None:
+        bound, best = -event.data_out.mip_dual_bound, -event.data_out.mip_primal_bound
+        if bound <= task.stop_below or best >= task.stop_above:
+            event.interrupt()
+
+    highs.cbMipInterrupt.subscribe(stop_at_decision)
+    highs.run()
+    status, info = highs.getModelStatus(), highs.getInfo()
+    if status not in (_Status.kOptimal, _Status.kTimeLimit, _Status.kInterrupt):
+        raise SolverError(f"HiGHS ended with the status '{highs.modelStatusToString(status)}'")
+    solved = info.primal_solution_status == highspy.kSolutionStatusFeasible
+    return MipSolution(
+        bound=-info.mip_dual_bound if info.valid else np.inf,
+        point=np.array(highs.getSolution().col_value) if solved else None,
+        nodes=max(info.mip_node_count, 0),
+        timed_out=status == _Status.kTimeLimit,
+    )
+
+
+def _require(status: Any) -> None:
+    # HiGHS reports a refused call by its return value alone.
+    if status == highspy.HighsStatus.kError:
+        raise SolverError("HiGHS refused the model or an option")

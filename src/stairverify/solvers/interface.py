@@ -1,0 +1,97 @@
+"""What a back end is given, and what it returns. Every objective is maximized."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+
+from stairverify.model.arrays import Array, Matrix
+
+SEED = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The constraints `lower <= matrix @ v <= upper`, with a CSR matrix."""
+
+    matrix: Matrix
+    lower: Array
+    upper: Array
+
+    def __len__(self) -> int:
+        return self.lower.size
+
+    def __getitem__(self, rows: Array) -> "Rows":
+        return Rows(self.matrix[rows], self.lower[rows], self.upper[rows])
+
+    def entries(self, row: int) -> tuple[list[int], list[float]]:
+        """One row's columns and coefficients."""
+        span = slice(self.matrix.indptr[row], self.matrix.indptr[row + 1])
+        return self.matrix.indices[span].tolist(), self.matrix.data[span].tolist()
+
+    @classmethod
+    def stack(cls, blocks: Sequence["Rows"], columns: int) -> "Rows":
+        blocks = blocks or [cls(sparse.csr_array((0, columns)), np.zeros(0), np.zeros(0))]
+        return cls(
+            sparse.vstack([block.matrix for block in blocks], format="csr"),
+            np.concatenate([block.lower for block in blocks]),
+            np.concatenate([block.upper for block in blocks]),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """Constraints on variables that all have finite bounds."""
+
+    rows: Rows
+    lower: Array
+    upper: Array
+    binary: Array
+
+
+@dataclass(frozen=True, eq=False)
+class LpSolution:
+    """Whatever the solver holds when it stops. None of it is trusted."""
+
+    optimal: bool
+    point: Array | None
+    duals: Array | None  # positive where a row's upper side binds
+
+
+@dataclass(frozen=True, eq=False)
+class MipSolution:
+    bound: float  # infinite if the solver has none
+    point: Array | None
+    nodes: int
+    timed_out: bool
+
+
+@dataclass(frozen=True, eq=False)
+class MipTask:
+    program: Program
+    objective: Array
+    offset: float
+    seconds: float
+    separator: Callable[[Array], Rows] | None = None  # globally valid cuts for a node's LP point
+    stop_below: float = -np.inf  # stop once the bound is this low
+    stop_above: float = np.inf  # stop once a solution is this good
+
+
+class LinearSolver(Protocol):
+    """A program's linear relaxation, which keeps its basis from one solve to the next."""
+
+    def add_rows(self, rows: Rows) -> None: ...
+
+    def delete_rows(self, rows: Array) -> None: ...
+
+    def solve(self, objective: Array, seconds: float) -> LpSolution: ...
+
+
+class Backend(Protocol):
+    def linear_solver(self, program: Program) -> LinearSolver: ...
+
+    def solve_mip(self, task: MipTask) -> MipSolution:
+        """Raises SolverError on any status but optimal, a time-out or a requested stop."""
+        ...

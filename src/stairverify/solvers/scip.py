@@ -1,0 +1,135 @@
+"""SCIP: mixed-integer programs with a separator, and linear programs through its LP solver."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pyscipopt
+from pyscipopt import SCIP_LPPARAM, SCIP_RESULT
+from pyscipopt.scip import Expr, ExprCons, Term
+
+from stairverify.errors import SolverError
+from stairverify.model.arrays import Array
+from stairverify.solvers.interface import SEED, LpSolution, MipSolution, MipTask, Program, Rows
+
+_INFINITY = 1e20
+
+
+class _LinearModel:
+    def __init__(self, program: Program) -> None:
+        self.lp: Any = pyscipopt.LP(sense="maximize")
+        empty: list[Any] = [[] for _ in program.lower]
+        self.lp.addCols(empty, lbs=program.lower.tolist(), ubs=program.upper.tolist())
+        self.add_rows(program.rows)
+
+    def add_rows(self, rows: Rows) -> None:
+        if len(rows):
+            entries = [list(zip(*rows.entries(row), strict=True)) for row in range(len(rows))]
+            sides = np.clip([rows.lower, rows.upper], -self.lp.infinity(), self.lp.infinity())
+            self.lp.addRows(entries, *sides.tolist())
+
+    def delete_rows(self, rows: Array) -> None:
+        for row in np.sort(rows)[::-1].tolist():
+            self.lp.delRows(row, row)
+
+    def solve(self, objective: Array, seconds: float) -> LpSolution:
+        for column, value in enumerate(objective.tolist()):
+            self.lp.chgObj(column, value)
+        self.lp.setRealParam(SCIP_LPPARAM.LPTILIM, float(np.clip(seconds, 1e-3, _INFINITY)))
+        try:
+            self.lp.solve()
+            if self.lp.isOptimal():
+                return LpSolution(True, np.array(self.lp.getPrimal()), np.array(self.lp.getDual()))
+        except Exception as error:  # PySCIPOpt raises nothing more specific
+            raise SolverError(f"SCIP's LP solver failed: {error}") from error
+        return LpSolution(False, None, None)
+
+
+def linear_solver(program: Program) -> _LinearModel:
+    return _LinearModel(program)
+
+
+class _Separator(pyscipopt.Sepa):
+    def __init__(self, variables: list[Any], separate: Callable[[Array], Rows]) -> None:
+        self.variables, self.separate = variables, separate
+        self.failure: BaseException | None = None
+
+    def sepainitsol(self) -> None:
+        self.transformed = [self.model.getTransformedVar(v) for v in self.variables]
+
+    def sepaexeclp(self) -> dict[str, Any]:
+        try:
+            return {"result": self._add_cuts()}
+        except BaseException as error:  # it cannot cross SCIP's C code; solve_mip raises it
+            self.failure = error
+            self.model.interruptSolve()
+            return {"result": SCIP_RESULT.DIDNOTRUN}
+
+    def _add_cuts(self) -> Any:
+        model, variables = self.model, self.transformed
+        cuts = self.separate(np.array([variable.getLPSol() for variable in variables]))
+        for index, rhs in enumerate(cuts.upper.tolist()):
+            row = model.createEmptyRowSepa(self, lhs=None, rhs=rhs, local=False, removable=True)
+            model.cacheRowExtensions(row)
+            for column, value in zip(*cuts.entries(index), strict=True):
+                model.addVarToRow(row, variables[column], value)
+            model.flushRowExtensions(row)
+            infeasible = model.addCut(row)
+            model.releaseRow(row)
+            if infeasible:
+                return SCIP_RESULT.CUTOFF
+        return SCIP_RESULT.SEPARATED if len(cuts) else SCIP_RESULT.DIDNOTFIND
+
+
+def solve_mip(task: MipTask) -> MipSolution:
+    model, variables = _build(task)
+    separator = None
+    if task.separator:
+        separator = _Separator(variables, task.separator)
+        model.includeSepa(separator, "cayley", "Cayley hull", priority=1000, freq=1, maxbounddist=1)
+        model.setParam("separating/cayley/expbackoff", 1)
+    try:
+        model.optimize()
+    except Exception as error:  # PySCIPOpt raises nothing more specific
+        raise SolverError(f"SCIP failed: {error}") from error
+    if separator and separator.failure:
+        raise separator.failure
+    status = model.getStatus()
+    if status == "userinterrupt":
+        raise KeyboardInterrupt
+    if status not in ("optimal", "timelimit", "duallimit", "primallimit"):
+        raise SolverError(f"SCIP ended with the status '{status}'")
+    best, bound = model.getBestSol() if model.getNSols() else None, model.getDualbound()
+    solution = MipSolution(
+        bound=bound if abs(bound) < _INFINITY else np.inf,
+        point=None if best is None else np.array([best[variable] for variable in variables]),
+        nodes=model.getNTotalNodes(),
+        timed_out=status == "timelimit",
+    )
+    model.freeProb()  # the separator and the model refer to each other, so they would linger
+    return solution
+
+
+def _build(task: MipTask) -> tuple[Any, list[Any]]:
+    program, rows = task.program, task.program.rows
+    model: Any = pyscipopt.Model()
+    model.hideOutput()
+    variables = [
+        model.addVar(vtype="B" if binary else "C", lb=low, ub=high, obj=cost)
+        for binary, low, high, cost in zip(
+            program.binary, program.lower, program.upper, task.objective, strict=True
+        )
+    ]
+    terms = [Term(variable) for variable in variables]
+    for row, (low, high) in enumerate(zip(rows.lower, rows.upper, strict=True)):
+        expression = Expr({terms[j]: value for j, value in zip(*rows.entries(row), strict=True)})
+        sides = (float(side) if np.isfinite(side) else None for side in (low, high))
+        model.addCons(ExprCons(expression, *sides))
+    model.setMaximize()
+    model.addObjoffset(task.offset)
+    model.setParam("randomization/randomseedshift", SEED)
+    model.setParam("limits/time", min(task.seconds, _INFINITY))
+    for name, value in (("limits/dual", task.stop_below), ("limits/primal", task.stop_above)):
+        if np.isfinite(value):
+            model.setParam(name, value)
+    return model, variables

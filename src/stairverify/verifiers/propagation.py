@@ -1,0 +1,28 @@
+"""`deeppoly` and `deeppoly-logits`: bound propagation alone."""
+
+import numpy as np
+
+from stairverify.bounds.deeppoly import PAPER, deeppoly, likely_maximizers
+from stairverify.bounds.subnetwork import Subnetwork
+from stairverify.model.rounding import relative_error
+from stairverify.verifiers.inquiry import Inquiry
+
+
+def bound_differences(inquiry: Inquiry) -> Subnetwork:
+    """Our DeepPoly, from which every other method starts."""
+    subnetwork = inquiry.subnetwork()
+    if inquiry.open_violations() and not inquiry.finished:
+        inquiry.offer(likely_maximizers(subnetwork))
+    return subnetwork
+
+
+def bound_logits(inquiry: Inquiry) -> None:
+    """The paper's DeepPoly, which bounds each output on its own."""
+    size = inquiry.network.output_size
+    logits = deeppoly(
+        inquiry.network, inquiry.box, np.eye(size), np.zeros(size), PAPER, inquiry.deadline
+    ).objectives
+    terms = np.maximum(inquiry.coefficients * logits.lower, inquiry.coefficients * logits.upper)
+    bounds = terms.sum(axis=1) + inquiry.offsets + relative_error(size) * np.abs(terms).sum(axis=1)
+    for violation, rows in enumerate(inquiry.rows):
+        inquiry.prove(violation, bounds[rows].min())

@@ -1,0 +1,82 @@
+"""`bigm-lp` and `cayley-lp`: one warm linear program, with or without rounds of cuts."""
+
+import numpy as np
+
+from stairverify.bounds.subnetwork import Subnetwork
+from stairverify.errors import SolverError
+from stairverify.formulations.bigm import Formulation
+from stairverify.formulations.cayley import CayleySeparator
+from stairverify.solvers import backend
+from stairverify.solvers.certified import CertifiedLp
+from stairverify.verifiers.inquiry import Inquiry
+from stairverify.verifiers.witness import offer_solution
+
+_CUT_TOLERANCE = 1e-7
+_IDLE_ROUNDS = 2
+# Gains shrink from round to round. Give up on a proof that this many more of the last would miss.
+_PATIENCE = 6
+# When maximizing, stop once a stretch of rounds adds this little to what the cuts have gained.
+_STALL_ROUNDS, _STALL_SHARE = 5, 5e-3
+# Below this many coefficients a round costs so little that separation runs to its end.
+_SMALL_PROGRAM, _MOST_ROUNDS = 5_000, 1_000
+
+
+def solve_relaxation(inquiry: Inquiry, subnetwork: Subnetwork, solver: str, cuts: bool) -> None:
+    """Work through the open violations, the most dangerous first, until one cannot be refuted."""
+    formulation = Formulation(subnetwork)
+    lp = CertifiedLp(formulation.program, backend(solver))
+    separator = CayleySeparator(formulation) if cuts else None
+    inquiry.statistics.solver = solver
+    for violation in inquiry.open_violations():
+        _bound(inquiry, formulation, lp, separator, violation)
+        if inquiry.is_open(violation):
+            return
+
+
+def _bound(
+    inquiry: Inquiry,
+    formulation: Formulation,
+    lp: CertifiedLp,
+    separator: CayleySeparator | None,
+    violation: int,
+) -> None:
+    objective, offset = formulation.objective(inquiry.rows[violation][0])
+    small = formulation.program.rows.matrix.nnz < _SMALL_PROGRAM
+    bounds: list[float] = []
+    while not inquiry.finished:
+        with inquiry.timing("solver_seconds"):
+            relaxed = lp.solve(objective, inquiry.deadline)
+        bounds.append(relaxed.bound + offset)
+        inquiry.prove(violation, bounds[-1])
+        if not inquiry.is_open(violation) or inquiry.finished:
+            return
+        if relaxed.point is None:
+            if inquiry.deadline.remaining < 0.05:  # the solver's clock may run ahead of ours
+                inquiry.statistics.timed_out = True
+            elif len(bounds) == 1:
+                raise SolverError(f"{inquiry.statistics.solver} could not solve a relaxation")
+            return
+        inquiry.offer(formulation.subnetwork.full_input(relaxed.point))
+        hopeless = len(bounds) > _MOST_ROUNDS if small else _hopeless(bounds, inquiry.deciding)
+        if separator is None or hopeless:
+            break
+        with inquiry.timing("separation_seconds"):
+            cuts = separator(relaxed.point, _CUT_TOLERANCE)
+        if not len(cuts):
+            break
+        inquiry.statistics.cuts += len(cuts)
+        # Only after progress, or the same cuts could come and go for ever.
+        if len(bounds) == 1 or bounds[-1] < min(bounds[:-1]) - 1e-9 * np.abs(bounds).max():
+            lp.drop_idle_cuts(_IDLE_ROUNDS)
+        lp.add_cuts(cuts)
+    else:
+        return
+    offer_solution(inquiry, formulation, relaxed.point)
+
+
+def _hopeless(bounds: list[float], deciding: bool) -> bool:
+    if deciding and len(bounds) > 1 and bounds[-1] > _PATIENCE * (bounds[-2] - bounds[-1]):
+        return True
+    if len(bounds) <= _STALL_ROUNDS:
+        return False
+    return bounds[-1 - _STALL_ROUNDS] - bounds[-1] <= _STALL_SHARE * (bounds[0] - bounds[-1])

@@ -1,0 +1,37 @@
+"""From a solver's solution to an input that the real forward pass treats the same way."""
+
+import numpy as np
+
+from stairverify.bounds.subnetwork import Subnetwork
+from stairverify.formulations.bigm import Formulation
+from stairverify.formulations.interior import chosen_pieces, interior_program
+from stairverify.model.arrays import Array
+from stairverify.solvers import backend
+from stairverify.solvers.certified import CertifiedLp
+from stairverify.verifiers.inquiry import Inquiry
+
+# How far to move towards the interior. Short steps lose least on sloped pieces.
+_STEPS = np.append(10.0 ** -np.arange(9), 0)[:, None]
+# A time-out's best solution still deserves its replay.
+_GRACE_SECONDS = 0.3
+
+
+def offer_solution(inquiry: Inquiry, formulation: Formulation, point: Array) -> None:
+    """Offer a solution's input and, if it selects one piece for each neuron, inputs inside them."""
+    x = formulation.subnetwork.full_input(point)
+    selectors = point[formulation.program.binary]
+    if selectors.size and np.abs(selectors - selectors.round()).max() < 1e-4:
+        offer_interior(inquiry, chosen_pieces(formulation, point), x)
+    else:
+        inquiry.offer(x)
+
+
+def offer_interior(inquiry: Inquiry, region: Subnetwork, x: Array) -> None:
+    """Offer inputs between `x` and the inside of a region in which no neuron changes piece.
+
+    Formulations close each piece, so an optimum may sit on a jump and take its wrong side.
+    """
+    program, rewards = interior_program(region)
+    deadline = inquiry.deadline.after(max(inquiry.deadline.remaining, _GRACE_SECONDS))
+    inside = CertifiedLp(program, backend("highs")).solve(rewards, deadline).point
+    inquiry.offer(x if inside is None else x + _STEPS * (region.full_input(inside) - x))
