@@ -7,12 +7,23 @@ SUPPORTED = import sys; sys.exit(sys.version_info[:2] not in [(3, 11), (3, 12)])
 PYTHON ?= $(shell for name in python3 python3.12 python3.11; do \
 	$$name -c '$(SUPPORTED)' 2>/dev/null && echo $$name && exit; done; echo python3)
 BIN = $(VENV)/bin
+SNAKEMAKE = $(BIN)/snakemake --cores $(CORES)
 PIN = uv pip compile --quiet --python-version 3.11 --no-annotate --custom-compile-command 'make pin'
 
-.PHONY: quick test lint env pin
+.PHONY: quick paper regenerate reverify test lint env pin
 
 quick: env
-	$(BIN)/snakemake --cores $(CORES) --configfile workflow/configs/quick.yaml
+	$(SNAKEMAKE) --configfile workflow/configs/quick.yaml
+
+paper: env
+	$(SNAKEMAKE)
+
+regenerate: results/published/records.jsonl.gz env
+	$(SNAKEMAKE) regenerate
+
+reverify: results/published/records.jsonl.gz env
+	$(SNAKEMAKE) all compare --configfile results/published/reverify.yaml
+	@cat results/reverify/agreement.txt
 
 test: $(VENV)/.development
 	$(BIN)/pytest
@@ -21,12 +32,18 @@ lint: $(VENV)/.development
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
+	$(BIN)/snakefmt --line-length 100 --check Snakefile workflow/rules
+	$(BIN)/snakemake --lint
 
 env: $(VENV)/.requirements
 
 pin:
 	$(PIN) pyproject.toml envs/requirements.in --output-file envs/requirements.txt
 	$(PIN) envs/development.in --output-file envs/development.txt
+
+results/published/records.jsonl.gz:
+	@echo "Nothing is published yet: '$(BIN)/snakemake --cores 8 publish' runs and publishes." >&2
+	@exit 1
 
 $(VENV)/.requirements: envs/requirements.txt pyproject.toml
 	@$(PYTHON) -c '$(SUPPORTED)' 2>/dev/null || { \

@@ -1,0 +1,1 @@
+"""The steps of the Snakemake pipeline: data, training, verification jobs, tables and plots."""

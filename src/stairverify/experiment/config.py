@@ -1,0 +1,146 @@
+"""Reading and checking the pipeline's configuration."""
+
+import difflib
+import math
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jsonschema
+import yaml
+
+from stairverify.errors import InputError
+from stairverify.experiment.plan import Config
+
+TEXT_KEYS = {"run", "name", "networks", "file", "mnist_folder", "authors_file"}
+WORDS = {"": None, "~": None, "null": None, "none": None, "true": True, "false": False}
+NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
+ACTIVATION_KEYS = {"dorefa": {"bits"}, "relu": set(), "leaky-relu": {"slope"}}
+
+
+def load(root: Path, changes: Config, config_files: Sequence[Path] = ()) -> dict[str, Any]:
+    """`config.yaml` of the workflow at `root`, with the changes that Snakemake read for us.
+
+    A config file that names no run gets its own name as one, so it cannot overwrite another.
+    """
+    base = root / "config.yaml"
+    config = _merged(read_yaml(base), changes)
+    others = [path for path in config_files if path.resolve() != base.resolve()]
+    if others and "run" not in changes:
+        config["run"] = re.sub(r"[^A-Za-z0-9_-]+", "-", others[-1].stem).strip("-_")
+    config = _typed(config)
+    schema = yaml.safe_load((root / "workflow/schemas/config.schema.yaml").read_bytes())
+    errors = list(jsonschema.Draft202012Validator(schema).iter_errors(config))
+    if errors:
+        # A misspelt key also leaves one missing, which is the less helpful half.
+        raise InputError(_described(min(errors, key=lambda e: e.validator == "required")))
+    _check_networks(config["networks"])
+    for experiment in config["experiments"]:
+        _check_experiment(config, experiment)
+    return config
+
+
+def read_yaml(path: Path) -> dict[str, Any]:
+    """A mapping whose scalars are all text. PyYAML decodes UTF-8 and UTF-16 by their marks."""
+    try:
+        content = yaml.load(path.read_bytes(), _TextLoader)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else 1
+        raise InputError(f"{path}, line {line}: {error.problem}") from None
+    except yaml.YAMLError:
+        raise InputError(f"{path} is not UTF-8 or marked UTF-16 text: save it as UTF-8") from None
+    if not isinstance(content, dict):
+        raise InputError(f"{path} must hold keys and their values")
+    return content
+
+
+class _TextLoader(yaml.BaseLoader):
+    """Leaves numbers to `_typed`, because YAML 1.1 takes 8e-3 for text and 010 for eight."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = []
+        for key, _ in node.value:
+            if key.value in seen:
+                raise yaml.MarkedYAMLError(
+                    problem=f"the key {key.value} is given twice", problem_mark=key.start_mark
+                )
+            seen.append(key.value)
+        return super().construct_mapping(node, deep)
+
+
+def _merged(base: Config, changes: Config) -> dict[str, Any]:
+    merged = dict(base)
+    for key, value in changes.items():
+        nested = isinstance(value, Mapping) and isinstance(base.get(key), Mapping)
+        merged[key] = _merged(base[key], value) if nested else value
+    return merged
+
+
+def _typed(value: Any, key: str = "") -> Any:
+    """One spelling for each value, whether it came from our reader, Snakemake's or `--config`."""
+    if isinstance(value, Mapping):
+        return {str(name): _typed(item, name) for name, item in value.items()}
+    if isinstance(value, list):
+        return [_typed(item, key) for item in value]
+    text = str(value).strip()
+    if text.lower() in WORDS:
+        return WORDS[text.lower()]
+    if key in TEXT_KEYS or not NUMBER.fullmatch(text) or not math.isfinite(number := float(text)):
+        return text
+    return int(number) if number.is_integer() else number
+
+
+def _described(error: jsonschema.ValidationError) -> str:
+    place = error.json_path.removeprefix("$").removeprefix(".")
+    schema: Any = error.schema
+    found: Any = error.instance
+    if error.validator == "additionalProperties":
+        known = list(schema["properties"])
+        key = next(key for key in found if key not in known)
+        close = difflib.get_close_matches(key, known, n=1)
+        hint = f"did you mean {close[0]}?" if close else f"the keys are {', '.join(known)}"
+        return f"unknown key {f'{place}.' if place else ''}{key}: {hint}"
+    if "description" in schema:
+        return f"{place} must be {schema['description']}, not {found!r}"
+    return f"{place}: {error.message}" if place else error.message
+
+
+def _check_networks(networks: Sequence[Config]) -> None:
+    # Without regard to case, as some file systems compare names.
+    name, count = Counter(network["name"].lower() for network in networks).most_common(1)[0]
+    if count > 1:
+        raise InputError(f"{count} networks are named {name}")
+    for network in networks:
+        needed = {"activation", "file", "authors"} & set(network)
+        if len(needed) != 1:
+            raise InputError(
+                f"network {network['name']} needs exactly one of activation, file and authors"
+            )
+        if "activation" in network:
+            needed |= {"depth", "width", *ACTIVATION_KEYS[network["activation"]]}
+        if missing := needed - set(network):
+            raise InputError(f"network {network['name']} needs {' and '.join(sorted(missing))}")
+        if idle := set(network) - needed - {"name"}:
+            raise InputError(f"network {network['name']} has no use for {', '.join(sorted(idle))}")
+
+
+def _check_experiment(config: Config, experiment: str) -> None:
+    section = config[experiment]
+    names = [network["name"] for network in config["networks"]]
+    if section["networks"] != "all":
+        for name in section["networks"]:
+            if name not in names:
+                raise InputError(
+                    f"{experiment}.networks lists {name}, but the networks are "
+                    f"{', '.join(names)}: list some of those, or say all"
+                )
+    limits, epsilons = section["time_limit"], section["epsilons"]
+    if isinstance(limits, list) and len(limits) != len(epsilons):
+        raise InputError(
+            f"{experiment}.time_limit is {limits} and {experiment}.epsilons is {epsilons}: "
+            "give one limit for all, or one for each"
+        )

@@ -1,0 +1,57 @@
+"""Running one verification job, from where an earlier attempt stopped."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import stairverify as sv
+from stairverify.experiment import measure, mnist, networks, provenance, records
+from stairverify.experiment.plan import Job, verifier_digest
+from stairverify.files import atomic_write
+
+
+def run(job: Job, network_path: Path, data: Path, output: Path) -> None:
+    network = sv.load(network_path)
+    pixels, labels = mnist.read(data, "test")
+    asked = records.question(job, networks.digest(network_path)) | {"code": verifier_digest()}
+    done = records.salvage(_overlapping(job, output.parent), job, asked)
+    journal = records.journal_path(output)
+    _write(journal, records.encoded(done.values()))
+    print(f"{len(done)} of {len(records.keys(job))} results kept from earlier jobs")
+
+    measure.warm_up(job)
+    origin = {"versions": provenance.versions(), "processor": provenance.processor()}
+    failures = []
+    with journal.open("ab") as stream:
+        for image, method in records.keys(job):
+            if (image, method) in done:
+                continue
+            try:
+                found = measure.measure(job, method, network, pixels[image], int(labels[image]))
+            except sv.SolverError as error:
+                # The other images are still worth having.
+                failures.append(f"{method} failed on image {image}: {error}")
+                continue
+            done[image, method] = asked | {"image": image, "method": method} | found | origin
+            stream.write(records.encoded([done[image, method]]))
+            stream.flush()
+            outcome = found["status"] or f"at most {found['upper']}"
+            print(f"image {image}, {method}: {outcome} in {found['seconds']:.3f} s", flush=True)
+    if failures:
+        raise sv.SolverError("\n".join(failures))
+    # The journal stays until the run is collected: Snakemake deletes this file if it was itself
+    # killed before it saw the job end.
+    _write(output, records.encoded(done[key] for key in records.keys(job)))
+
+
+def _overlapping(job: Job, folder: Path) -> Iterator[Path]:
+    """Journals and record files with some of the job's images, also from other batch sizes."""
+    for path in sorted(folder.iterdir()):
+        span = re.fullmatch(r"(\d+)-(\d+)\.(jsonl|journal)", path.name)
+        if span and int(span[1]) <= job.last and job.first <= int(span[2]):
+            yield path
+
+
+def _write(path: Path, content: bytes) -> None:
+    with atomic_write(path) as stream:
+        stream.write(content)

@@ -1,0 +1,87 @@
+"""One method on one image: call the library, and keep what the tables need."""
+
+import math
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+import stairverify as sv
+from stairverify.experiment import mnist
+from stairverify.experiment.plan import MAXIMIZING, Job
+from stairverify.model.arrays import Array
+
+
+def measure(
+    job: Job, method: str, network: sv.Network, pixels: mnist.Bytes, label: int
+) -> dict[str, Any]:
+    x = mnist.scaled(pixels)
+    box = sv.Box.around(x, job.epsilon, clip=mnist.INPUT_RANGE)
+    options: dict[str, Any] = {"method": method, "solver": job.solver, "time_limit": job.time_limit}
+    facts: dict[str, Any] = {"label": label, "misclassified": _margin(network, x, label) >= 0}
+    result: sv.Maximum | sv.Verdict
+    if job.experiment in MAXIMIZING:
+        target = most_dangerous_class(network, box, label)
+        result = sv.maximize(network, box, _lead(target, label), **options)
+        facts |= {"target": target, "status": None}
+    else:
+        result = sv.verify(network, box, label, **options)
+        facts |= {"target": None, "status": result.status}
+        if result.status == "unsafe":
+            witness = _replayed(result.counterexample, network, box, label)
+            if job.experiment == "auto":
+                facts["counterexample"] = {
+                    "pixels": pixels.tolist(),
+                    "input": witness.tolist(),
+                    "prediction": int(_rivals(network(witness), label).argmax()),
+                }
+    statistics = asdict(result.statistics)
+    # Where no neuron can change its piece, no solver runs, and the library's point is the best.
+    incumbent = statistics["incumbent"] if statistics["solver"] else result.lower
+    bounds = {"upper": result.upper, "lower": result.lower, "incumbent": incumbent}
+    return facts | statistics | {name: _finite(name, value) for name, value in bounds.items()}
+
+
+def warm_up(job: Job) -> None:
+    """Pay for the solvers' imports before anything is timed."""
+    hidden = sv.Layer(np.array([[1.0, 1.0], [1.0, -1.0]]), np.zeros(2), sv.dorefa(2))
+    network = sv.Network([hidden, sv.Layer(np.ones((1, 2)), [0])])
+    for method in job.methods:
+        sv.maximize(network, sv.Box([-1, -1], [1, 1]), [1], method=method, solver=job.solver)
+
+
+def most_dangerous_class(network: sv.Network, box: sv.Box, label: int) -> int:
+    """The rival with the largest DeepPoly bound, so that every method gets the same question."""
+
+    def bound(rival: int) -> float:
+        return sv.maximize(network, box, _lead(rival, label), method="deeppoly").upper
+
+    return max((rival for rival in range(mnist.CLASSES) if rival != label), key=bound)
+
+
+def _lead(rival: int, label: int) -> Array:
+    """The objective `logit[rival] - logit[label]`."""
+    unit = np.eye(mnist.CLASSES)
+    return unit[rival] - unit[label]
+
+
+def _rivals(logits: Array, label: int) -> Array:
+    return np.where(np.arange(logits.size) == label, -np.inf, logits)
+
+
+def _margin(network: sv.Network, x: Array, label: int) -> float:
+    logits = network(x)
+    return float(_rivals(logits, label).max() - logits[label])
+
+
+def _replayed(witness: Array | None, network: sv.Network, box: sv.Box, label: int) -> Array:
+    if witness is None or witness not in box or _margin(network, witness, label) < 0:
+        raise sv.SolverError("the counterexample does not hold when replayed")
+    return witness
+
+
+def _finite(name: str, value: float | None) -> float | None:
+    """JSON has no infinity, so a missing bound is stored as null."""
+    if value is not None and math.isnan(value):
+        raise sv.SolverError(f"the result's {name} is NaN")
+    return None if value is None or math.isinf(value) else float(value)

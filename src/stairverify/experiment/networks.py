@@ -1,0 +1,87 @@
+"""The networks of a run, each stored with a summary: trained, imported, or the authors' own."""
+
+import hashlib
+import io
+import json
+import pickle
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+import stairverify as sv
+from stairverify.errors import InputError
+from stairverify.experiment import download, mnist
+from stairverify.files import atomic_write
+
+AUTHORS_URL = (
+    "https://raw.githubusercontent.com/chase-geyer/LinSepVerify/"
+    "5ac77f572e508db4e5a92c1ba5fc137800627134/models/MNIST-DoReFa4_Dense256-Dense256.pkl"
+)
+AUTHORS_DIGEST = "da3eec4be68824da3301493249d4970ea576739f051eacfe3c601f57e5a4fdee"
+PAPER_SIZES = (mnist.PIXELS, 256, 256, mnist.CLASSES)
+PAPER_BITS = (2, 3, 4, 5)
+
+
+def dense_network(parameters: Sequence[ArrayLike], activation: sv.PiecewiseLinear) -> sv.Network:
+    """From Keras' order: kernel, bias, kernel, bias, ..., with kernels as (inputs, outputs)."""
+    kernels, biases = parameters[::2], parameters[1::2]
+    activations = [activation] * (len(kernels) - 1) + [None]
+    return sv.Network(map(sv.Layer, map(np.transpose, kernels), biases, activations))
+
+
+def authors_network(file: Path | None) -> sv.Network:
+    """The paper's 4-bit network, the only one of the four that its authors published."""
+    try:
+        content = download.from_file(file) if file else download.from_url(AUTHORS_URL)
+        download.checked(content, AUTHORS_DIGEST, file or AUTHORS_URL)
+    except InputError as error:
+        raise InputError(f"{error}. Name a good copy in the config key authors_file") from None
+    return dense_network(_ListUnpickler(io.BytesIO(content)).load(), sv.dorefa(4))
+
+
+def accuracy(network: sv.Network, data: Path) -> float:
+    if (network.input_size, network.output_size) != (mnist.PIXELS, mnist.CLASSES):
+        raise InputError(
+            f"{network} is not for MNIST, with {mnist.PIXELS} inputs and {mnist.CLASSES} outputs"
+        )
+    pixels, labels = mnist.read(data, "test")
+    batches = np.array_split(pixels, 20)  # a convolutional network's trace is large
+    predicted = np.concatenate([network(mnist.scaled(batch)).argmax(axis=1) for batch in batches])
+    return float(np.mean(predicted == labels))
+
+
+def store(network: sv.Network, path: Path, **facts: Any) -> None:
+    """Save the network, and beside it a summary with the given facts."""
+    network.save(path)
+    summary = {"version": 1, "sha256": digest(path), "paper_bits": _paper_bits(network), **facts}
+    with atomic_write(path.with_suffix(".json")) as stream:
+        stream.write(json.dumps(summary, indent=2).encode() + b"\n")
+    print(json.dumps(summary))
+
+
+def read_summary(network_path: Path) -> dict[str, Any]:
+    path = network_path.with_suffix(".json")
+    try:
+        return json.loads(path.read_bytes())
+    except ValueError:
+        raise InputError(f"{path} is damaged: delete it and run again") from None
+
+
+def digest(path: Path) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest()
+
+
+def _paper_bits(network: sv.Network) -> int | None:
+    """The κ of the paper's row for a network of this architecture, if there is one."""
+    if network.sizes != PAPER_SIZES:
+        return None
+    functions = {f for layer in network.layers[:-1] for f in layer.table.functions}
+    return next((bits for bits in PAPER_BITS if functions == {sv.dorefa(bits)}), None)
+
+
+class _ListUnpickler(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> NoReturn:
+        raise InputError(f"the weights hold {module}.{name}, where only lists are allowed")

@@ -1,0 +1,74 @@
+"""The published run: making it, and checking another run against it."""
+
+import json
+import shutil
+from pathlib import Path
+
+import yaml
+
+from stairverify.errors import InputError
+from stairverify.experiment import consistency, plan, results
+from stairverify.experiment.records import Record
+
+
+def publish(run: Path, folder: Path) -> None:
+    """Replace `folder`, but only once the whole of its successor is written."""
+    finished = results.read(run / results.FILE_NAME)
+    # The paths of this machine are of no use to a reader.
+    config = {**finished.config, "mnist_folder": None, "authors_file": None}
+    public = results.Results(config, finished.networks, finished.provenance, finished.records)
+    draft, former = (folder.with_name(f".{folder.name}.{state}") for state in ("new", "old"))
+    shutil.rmtree(draft, ignore_errors=True)
+    files = [
+        *plan.table_paths(config, run),
+        *plan.plot_paths(config, run),
+        *(plan.network_path(run, name) for name in public.networks),
+    ]
+    for path in files:
+        copy = draft / path.relative_to(run)
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(path, copy)
+    public.save(draft / results.FILE_NAME)
+    provenance = {**public.provenance, "networks": public.networks, "config": config}
+    (draft / "provenance.json").write_text(json.dumps(provenance, indent=2) + "\n")
+    (draft / "reverify.yaml").write_text(_reverification(public, folder))
+    if folder.exists():
+        shutil.rmtree(former, ignore_errors=True)
+        folder.rename(former)
+    draft.rename(folder)
+    shutil.rmtree(former, ignore_errors=True)
+
+
+def compare(run: results.Results, published: results.Results) -> str:
+    """A summary of how two runs' verdicts agree. Results that contradict each other raise."""
+    consistency.check(run.records + published.records)
+    theirs = {_question(record): record for record in published.records if record["status"]}
+    pairs = [(r, theirs[_question(r)]) for r in run.records if _question(r) in theirs]
+    if not pairs:
+        raise InputError("this run has no network, ε and image in common with the published one")
+    differing = [
+        f"{ours['network']}, ε = {ours['epsilon']}, image {ours['image']}, {ours['method']}: "
+        f"{ours['status']} now, {other['status']} as published"
+        + " (a time-out)"
+        * (ours["timed_out"] or other["timed_out"])
+        for ours, other in pairs
+        if ours["status"] != other["status"]
+    ]
+    same = f"{len(pairs) - len(differing)} of {len(pairs)} verdicts are as published."
+    return "\n".join([f"{same} No result contradicts another.", *differing]) + "\n"
+
+
+def _question(record: Record) -> tuple[object, ...]:
+    return tuple(record[k] for k in ("experiment", "network_sha256", "epsilon", "image", "method"))
+
+
+def _reverification(published: results.Results, folder: Path) -> str:
+    config = published.config
+    files = {name: plan.network_path(folder, name) for name in published.networks}
+    settings = {
+        "networks": [{"name": name, "file": str(path)} for name, path in files.items()],
+        "experiments": config["experiments"],
+        **{experiment: config[experiment] for experiment in config["experiments"]},
+    }
+    body = yaml.safe_dump(settings, sort_keys=False, default_flow_style=None)
+    return f"# `make reverify`: the published experiments on the published networks.\n{body}"

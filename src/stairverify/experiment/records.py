@@ -1,0 +1,62 @@
+"""Records: one line of JSON for each method on each instance, complete in itself.
+
+A job appends to a journal as it goes and writes its record file at the end, so a killed job or a
+file cut short loses at most one line.
+"""
+
+import json
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from stairverify.experiment.plan import Job
+
+VERSION = 1
+Record = dict[str, Any]
+Key = tuple[int, str]  # image and method
+
+
+def question(job: Job, network_digest: str) -> Record:
+    """What all of a job's records were asked. One that differs belongs to another config."""
+    return {
+        "version": VERSION,
+        "experiment": job.experiment,
+        "network": job.network,
+        "network_sha256": network_digest,
+        "epsilon": job.epsilon,
+        "time_limit": job.time_limit,
+        "requested_solver": job.solver,
+    }
+
+
+def keys(job: Job) -> list[Key]:
+    return [(image, method) for image in job.images for method in job.methods]
+
+
+def journal_path(record_file: Path) -> Path:
+    return record_file.with_suffix(".journal")
+
+
+def encoded(records: Iterable[Record]) -> bytes:
+    lines = (json.dumps(record, allow_nan=False, separators=(",", ":")) for record in records)
+    return "".join(f"{line}\n" for line in lines).encode()
+
+
+def salvage(paths: Iterable[Path], job: Job, asked: Record) -> dict[Key, Record]:
+    """The intact records in any of the files that answer `asked` for one of the job's keys."""
+    wanted = set(keys(job))
+    found = {}
+    for path in paths:
+        try:
+            lines = path.read_bytes().splitlines()
+        except FileNotFoundError:
+            continue
+        for line in lines:
+            try:
+                record = json.loads(line)
+                key = record["image"], record["method"]
+                if key in wanted and all(record[name] == asked[name] for name in asked):
+                    found[key] = record
+            except (KeyError, TypeError, ValueError):
+                continue
+    return found

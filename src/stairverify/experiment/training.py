@@ -1,0 +1,83 @@
+"""Seeded training with Larq. The only module of the pipeline that loads TensorFlow."""
+
+import math
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+# Both are read at import. Larq needs Keras 2.
+os.environ["TF_USE_LEGACY_KERAS"] = "1"
+os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
+
+import larq
+import numpy as np
+import tensorflow as tf
+import tf_keras as keras
+
+import stairverify as sv
+from stairverify.experiment import mnist
+from stairverify.files import atomic_write
+from stairverify.model.arrays import Array
+
+Recipe = Mapping[str, Any]  # a network's entry in the config, with the `training` section
+
+
+def train(recipe: Recipe, data: Path, output: Path) -> None:
+    """Store the trained weights. The same recipe gives the same ones on the same processor."""
+    keras.utils.set_random_seed(recipe["seed"])
+    tf.config.experimental.enable_op_determinism()
+    pixels, labels = mnist.read(data, "train")
+    inputs = mnist.scaled(np.arange(256, dtype=np.uint8)).astype(np.float32)[pixels]
+    steps = math.ceil(len(labels) / recipe["batch_size"])
+    rate = keras.optimizers.schedules.CosineDecay(recipe["learning_rate"], recipe["epochs"] * steps)
+    model = _model(recipe)
+    model.compile(
+        # This Adam has a fused kernel, which halves the time on a CPU.
+        keras.optimizers.legacy.Adam(rate),
+        keras.losses.SparseCategoricalCrossentropy(from_logits=True),
+        metrics=["accuracy"],
+        steps_per_execution=steps,
+    )
+    model.fit(inputs, labels, batch_size=recipe["batch_size"], epochs=recipe["epochs"], verbose=2)
+    with atomic_write(output) as stream:
+        np.savez(stream, *model.get_weights())
+
+
+def larq_trace(recipe: Recipe, parameters: list[Array], inputs: Array) -> list[Array]:
+    """Each layer's outputs, as Larq computes them in single precision."""
+    model = _model(recipe, every_layer=True)
+    model.set_weights(parameters)
+    return [output.numpy() for output in model(inputs.astype(np.float32))]
+
+
+def activation(recipe: Recipe) -> sv.PiecewiseLinear:
+    return _activation(recipe)[0]
+
+
+def _model(recipe: Recipe, every_layer: bool = False) -> Any:
+    values = inputs = keras.Input((mnist.PIXELS,))
+    hidden = []
+    for _ in range(recipe["depth"]):
+        for layer in (keras.layers.Dense(recipe["width"]), *_activation(recipe)[1]):
+            values = layer(values)
+        hidden.append(values)
+    logits = keras.layers.Dense(mnist.CLASSES)(values)
+    return keras.Model(inputs, [*hidden, logits] if every_layer else logits)
+
+
+def _activation(recipe: Recipe) -> tuple[sv.PiecewiseLinear, list[Any]]:
+    """The function, and new Keras layers that compute it."""
+    layers = keras.layers
+    match recipe["activation"]:
+        case "dorefa":
+            # Larq's quantizer works on [0, 1], the paper's on [-1, 1].
+            quantizer = larq.quantizers.DoReFa(k_bit=recipe["bits"])
+            stack = [layers.Rescaling(0.5, 0.5), quantizer, layers.Rescaling(2.0, -1.0)]
+            return sv.dorefa(recipe["bits"]), stack
+        case "relu":
+            return sv.relu(), [layers.ReLU()]
+        case "leaky-relu":
+            return sv.leaky_relu(recipe["slope"]), [layers.LeakyReLU(recipe["slope"])]
+        case unknown:
+            raise sv.InputError(f"cannot train with the activation {unknown!r}")

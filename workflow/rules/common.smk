@@ -1,0 +1,119 @@
+import json
+import math
+import os
+import shlex
+import sys
+from dataclasses import asdict
+from pathlib import Path
+
+from stairverify import InputError
+from stairverify.experiment import plan
+from stairverify.experiment.config import load
+
+ROOT = Path(workflow.basedir)
+try:
+    config.update(load(ROOT, config, workflow.overwrite_configfiles or ()))
+except InputError as error:
+    sys.exit(f"error in the configuration: {error}")
+
+RUN = Path("results", config["run"])
+LOGS = RUN / "logs"
+MNIST = RUN / "data/mnist.npz"
+AUTHORS = RUN / "data/authors.npz"
+RECORDS = RUN / "records.jsonl.gz"
+PUBLISHED = Path("results/published")
+CONDA_ENVIRONMENT = str(ROOT / "envs/conda/environment.yaml")
+VERIFIER_CODE = plan.verifier_digest()
+
+# `python` is Snakemake's own, also where nobody activated its environment. One thread for each
+# job keeps times comparable and training reproducible.
+shell.prefix(
+    f"set -euo pipefail; export PATH={shlex.quote(os.path.dirname(sys.executable))}:$PATH "
+    "OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 "
+    "TF_NUM_INTRAOP_THREADS=1 TF_NUM_INTEROP_THREADS=1; "
+)
+
+
+wildcard_constraints:
+    experiment="|".join(config["experiments"]),
+    network=r"[\w-]+",
+    epsilon=r"[\d.e-]+",
+    first=r"\d+",
+    last=r"\d+",
+
+
+def step(name, arguments):
+    """The shell command for a function of stairverify.experiment.__main__."""
+    return f"python -m stairverify.experiment {name} {arguments} >{{log:q}} 2>&1"
+
+
+def code(*modules):
+    """A parameter that changes with these modules' source, so that their rule runs again."""
+    return plan.code_digest(*(f"experiment/{module}.py" for module in modules))
+
+
+def untracked(value):
+    """A parameter whose change reruns nothing. Snakemake ignores those that could use `output`."""
+    return lambda wildcards, output: json.dumps(value)
+
+
+def growing(amount):
+    """A resource that doubles with each retry."""
+    return lambda wildcards, attempt: amount * 2 ** (attempt - 1)
+
+
+def names_of(trained):
+    """A wildcard constraint for the networks that are trained here, or for the others."""
+    names = [n["name"] for n in config["networks"] if ("activation" in n) == trained]
+    return "|".join(names) or "(?!)"
+
+
+def recipe(wildcards):
+    return json.dumps(plan.recipe(config, wildcards.network))
+
+
+def training_minutes(wildcards, attempt):
+    settings = plan.recipe(config, wildcards.network)
+    weights = settings["width"] * (784 + settings["width"] * (settings["depth"] - 1))
+    # About ten times what an epoch took when measured.
+    epoch = max(weights / 10**6, 0.1) * max(256 / settings["batch_size"], 1)
+    return (5 + math.ceil(settings["epochs"] * epoch)) * 2 ** (attempt - 1)
+
+
+def source_of(wildcards):
+    entry = plan.network_entry(config, wildcards.network)
+    return os.path.expanduser(entry["file"]) if "file" in entry else ancient(AUTHORS)
+
+
+def job_of(wildcards):
+    epsilon, first, last = map(json.loads, (wildcards.epsilon, wildcards.first, wildcards.last))
+    return plan.Job.of(config, wildcards.experiment, wildcards.network, epsilon, first, last)
+
+
+def job_minutes(wildcards, attempt):
+    job = job_of(wildcards)
+    # Without a limit: the relaxations take seconds, the others any time at all.
+    seconds = job.time_limit or (10 if job.methods == plan.RELAXATIONS else 3600)
+    longest = 1.1 * seconds * len(job.images) * len(job.methods)
+    return (5 + math.ceil(longest / 60)) * 2 ** (attempt - 1)
+
+
+def job_megabytes(wildcards, attempt):
+    return (1000 if job_of(wildcards).methods == plan.RELAXATIONS else 2500) * 2 ** (attempt - 1)
+
+
+def results_megabytes(wildcards, attempt):
+    records = sum(len(job.images) * len(job.methods) for job in plan.jobs(config))
+    return (1000 + records // 100) * 2 ** (attempt - 1)
+
+
+def captioned(path, category):
+    caption = ROOT / "workflow/report" / f"{path.stem}.rst"
+    return report(str(path), caption=str(caption), category=category, labels={"file": path.name})
+
+
+TABLES = [
+    captioned(path, "Tables") if path.suffix == ".csv" else path
+    for path in plan.table_paths(config, RUN)
+]
+PLOTS = [captioned(path, "Plots") for path in plan.plot_paths(config, RUN)]

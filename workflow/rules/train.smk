@@ -1,0 +1,69 @@
+rule train:
+    input:
+        mnist=ancient(MNIST),
+    output:
+        RUN / "weights/{network}.npz",
+    log:
+        LOGS / "train/{network}.log",
+    conda:
+        CONDA_ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=growing(2500),
+        runtime=training_minutes,
+    params:
+        recipe=recipe,
+        code=code("training"),
+    shell:
+        step("train", "{params.recipe:q} {input.mnist:q} {output:q}")
+
+
+rule export:
+    input:
+        weights=rules.train.output,
+        mnist=ancient(MNIST),
+    output:
+        network=RUN / "networks/{network}.npz",
+        summary=RUN / "networks/{network}.json",
+    log:
+        LOGS / "export/{network}.log",
+    wildcard_constraints:
+        network=names_of(trained=True),
+    conda:
+        CONDA_ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=growing(2500),
+        runtime=growing(10),
+    params:
+        recipe=recipe,
+        floor=config["training"]["min_accuracy"],
+        code=code("export", "agreement", "networks"),
+    shell:
+        step(
+            "export",
+            "{params.recipe:q} {params.floor} {input.weights:q} {input.mnist:q} {output.network:q}",
+        )
+
+
+rule import_network:
+    input:
+        source=source_of,
+        mnist=ancient(MNIST),
+    output:
+        network=RUN / "networks/{network}.npz",
+        summary=RUN / "networks/{network}.json",
+    log:
+        LOGS / "import_network/{network}.log",
+    wildcard_constraints:
+        network=names_of(trained=False),
+    conda:
+        CONDA_ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=growing(2500),
+        runtime=growing(10),
+    params:
+        code=code("networks"),
+    shell:
+        step("import_network", "{input.source:q} {input.mnist:q} {output.network:q}")
