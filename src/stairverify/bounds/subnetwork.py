@@ -69,6 +69,35 @@ class Subnetwork:
         highest = [self.box.upper[self.free], *(s.envelope.highest for s in self.stages)]
         return np.concatenate(lowest), np.concatenate(highest)
 
+    @property
+    def all_stages(self) -> tuple[Stage, ...]:
+        return (*self.stages, self.objectives)
+
+    @cached_property
+    def limits(self) -> tuple[Array, Array]:
+        """Bounds on the free inputs, each neuron's pre-activation and the objectives, in order."""
+        lower = [self.box.lower[self.free], *(stage.lower for stage in self.all_stages)]
+        upper = [self.box.upper[self.free], *(stage.upper for stage in self.all_stages)]
+        return np.concatenate(lower), np.concatenate(upper)
+
+    def narrowed(self, lower: Array, upper: Array) -> "Subnetwork | None":
+        """The part that is also within these `limits`, or None if it is empty. NaN is no limit."""
+        old_lower, old_upper = self.limits
+        lower, upper = np.fmax(old_lower, lower), np.fmin(old_upper, upper)
+        if (lower > upper).any():
+            return None
+        changed = (lower > old_lower) | (upper < old_upper)
+        box = self.box
+        if changed[: self.free.size].any():
+            box = Box(self.full_input(lower), self.full_input(upper))
+        *stages, objectives = (
+            replace(stage, lower=lower[stage.writes], upper=upper[stage.writes])
+            if changed[stage.writes].any()
+            else stage
+            for stage in self.all_stages
+        )
+        return Subnetwork(box, self.free, tuple(stages), objectives)
+
     def full_input(self, values: Array) -> Array:
         """The network's input (or a batch), inside the box, for the leading `values`."""
         x = np.tile(self.box.lower, (*values.shape[:-1], 1))

@@ -112,3 +112,18 @@ class Formulation:
             terms = [(y[neuron], sign), (t[neuron], -sign * slope), (z[neuron, piece], big)]
             blocks.append(self.rows(terms, -endless, big + sign * intercept + 2 * error[neuron]))
         return blocks
+
+
+def margin_program(formulation: Formulation, floor: float) -> tuple[Program, Array]:
+    """A program and its objective: one more variable, at least `floor`, below every objective."""
+    base, stage = formulation.program, formulation.subnetwork.objectives
+    linear, constants = zip(*map(formulation.objective, range(stage.size)), strict=True)
+    below = [sparse.csr_array(-np.array(linear)), sparse.csr_array(np.ones((stage.size, 1)))]
+    rows = Rows(
+        sparse.block_array([[base.rows.matrix, None], below], format="csr"),
+        np.append(base.rows.lower, np.full(stage.size, -np.inf)),
+        np.append(base.rows.upper, constants),
+    )
+    lower, upper = np.append(base.lower, floor), np.append(base.upper, stage.upper.min())
+    objective = np.append(np.zeros(formulation.columns), 1)
+    return Program(rows, lower, upper, np.append(base.binary, False)), objective

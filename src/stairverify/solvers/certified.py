@@ -13,7 +13,7 @@ from stairverify.solvers.scaling import Scaling
 
 @dataclass(frozen=True, eq=False)
 class Relaxed:
-    bound: float  # proved; infinite if the solver gave no duals
+    bound: float  # proved; inf if the solver gave no duals, -inf if there is no solution
     point: Array | None  # only for an optimal solution
 
 
@@ -44,11 +44,15 @@ class CertifiedLp:
         scaled, size = self._scaling.objective(objective)
         solution = self._solver.solve(scaled, deadline.remaining)
         point, bound = None, np.inf
+        model = self._rows, self._program.lower, self._program.upper
+        if solution.ray is not None:
+            rays = (sign * solution.ray / self._sizes for sign in (1, -1))
+            if any(dual_bound(*model, 0 * objective, ray) < 0 for ray in rays):
+                return Relaxed(-np.inf, None)
         if solution.duals is not None:
             duals = solution.duals * size / self._sizes
-            program = self._program
-            bound = dual_bound(self._rows, program.lower, program.upper, objective, duals)
-            idle = duals[len(program.rows) :] == 0
+            bound = dual_bound(*model, objective, duals)
+            idle = duals[len(self._program.rows) :] == 0
             self._idle_rounds = (self._idle_rounds + 1) * idle
         if solution.optimal and solution.point is not None:
             point = self._scaling.point(solution.point)

@@ -79,14 +79,21 @@ class _Model:
         status = self.optimize(objective, seconds)
         if status == GRB.INTERRUPTED:
             raise KeyboardInterrupt
-        if status != GRB.OPTIMAL:
-            return LpSolution(False, None, None)
-        duals = [sum(constraint.Pi for constraint in sides) for sides in self.constraints]
-        return LpSolution(True, self.v.X, np.array(duals, dtype=np.float64))
+        if status == GRB.OPTIMAL:
+            return LpSolution(True, self.v.X, self._for_each_row("Pi"))
+        ray = self._for_each_row("FarkasDual") if status == GRB.INFEASIBLE else None
+        return LpSolution(False, None, None, ray)
+
+    def _for_each_row(self, attribute: str) -> Array:
+        with _explained():
+            sums = [sum(side.getAttr(attribute) for side in row) for row in self.constraints]
+        return np.array(sums, dtype=np.float64)
 
 
 def linear_solver(program: Program) -> _Model:
-    return _Model(program)
+    wrapper = _Model(program)
+    wrapper.model.Params.InfUnbdInfo = 1
+    return wrapper
 
 
 def solve_mip(task: MipTask) -> MipSolution:

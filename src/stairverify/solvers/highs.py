@@ -47,6 +47,10 @@ class _Model:
         # The limit counts from the model's first run.
         self.set(time_limit=self.highs.getRunTime() + seconds)
         self.highs.run()
+        if self.highs.getModelStatus() == _Status.kInfeasible:
+            _, exists, ray = self.highs.getDualRay()
+            if exists:
+                return LpSolution(False, None, None, np.array(ray))
         if self.highs.getModelStatus() not in (_Status.kOptimal, _Status.kTimeLimit):
             self.highs.clearSolver()
             self.highs.run()

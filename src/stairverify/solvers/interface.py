@@ -58,6 +58,7 @@ class LpSolution:
     optimal: bool
     point: Array | None
     duals: Array | None  # positive where a row's upper side binds
+    ray: Array | None = None  # multipliers, of either sign, that claim to prove infeasibility
 
 
 @dataclass(frozen=True, eq=False)

@@ -40,9 +40,10 @@ class _LinearModel:
             self.lp.solve()
             if self.lp.isOptimal():
                 return LpSolution(True, np.array(self.lp.getPrimal()), np.array(self.lp.getDual()))
+            ray = self.lp.getDualRay()
         except Exception as error:  # PySCIPOpt raises nothing more specific
             raise SolverError(f"SCIP's LP solver failed: {error}") from error
-        return LpSolution(False, None, None)
+        return LpSolution(False, None, None, None if ray is None else np.array(ray))
 
 
 def linear_solver(program: Program) -> _LinearModel:

@@ -1,5 +1,6 @@
 """One call's question, and all that is known about its answer so far."""
 
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -40,6 +41,7 @@ class Inquiry:
         self.lower = -np.inf
         self.point: Array | None = None
         self.statistics = Statistics()
+        self._lock = threading.Lock()
         self._started = time.perf_counter()
         self._contradiction = -np.inf  # the best replayed margin, confirmed or not
         ends = np.cumsum([len(violation.offsets) for violation in violations])
@@ -90,18 +92,21 @@ class Inquiry:
         """Replay inputs, one in each row, and keep the best."""
         candidates = self.box.clip(np.atleast_2d(candidates))
         margins = self.margins(candidates)
-        for best in np.argsort(-margins)[:8]:
-            if self.broken or not margins[best] > self.lower:
+        with self._lock:
+            for best in np.argsort(-margins)[:8]:
+                if margins[best] > self.lower and not self.broken:
+                    self._replay(candidates[best].copy())
+
+    def _replay(self, x: Array) -> None:
+        # Most runtimes take single precision, so prefer a witness that survives it.
+        for version in (self._single_precision(x), x) if self.deciding else (x,):
+            # Alone, as the user will call it: a batch may round differently.
+            margin = float(self.margins(version))
+            self._contradiction = max(self._contradiction, margin)
+            if margin > self.lower and (margin < 0 or not self.confirm or self.confirm(version)):
+                self.lower, self.point = margin, version
+            if self.broken:
                 return
-            x = candidates[best].copy()
-            # Most runtimes take single precision, so prefer a witness that survives it.
-            for version in (self._single_precision(x), x) if self.deciding else (x,):
-                # Alone, as the user will call it: a batch may round differently.
-                margin = float(self.margins(version))
-                self._contradiction = max(self._contradiction, margin)
-                refused = margin >= 0 and self.confirm is not None and not self.confirm(version)
-                if margin > self.lower and not refused and not self.broken:
-                    self.lower, self.point = margin, version
 
     def _single_precision(self, x: Array) -> Array:
         with np.errstate(over="ignore"):

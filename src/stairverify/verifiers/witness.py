@@ -20,7 +20,7 @@ def offer_solution(inquiry: Inquiry, formulation: Formulation, point: Array) -> 
     """Offer a solution's input and, if it selects one piece for each neuron, inputs inside them."""
     x = formulation.subnetwork.full_input(point)
     selectors = point[formulation.program.binary]
-    if selectors.size and np.abs(selectors - selectors.round()).max() < 1e-4:
+    if formulation.encodings and (np.abs(selectors - selectors.round()) < 1e-4).all():
         offer_interior(inquiry, chosen_pieces(formulation, point), x)
     else:
         inquiry.offer(x)

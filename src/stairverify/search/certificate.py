@@ -1,0 +1,35 @@
+"""The Lagrangian bound. Every proof of the search rests on this function or on an LP's duals."""
+
+import numpy as np
+
+from stairverify.bounds.subnetwork import Subnetwork
+from stairverify.model.arrays import Array
+
+
+def lagrangian_bounds(subnetwork: Subnetwork, index: Array, sign: Array, pulls: Array) -> Array:
+    """Upper bounds on `sign[q]` times quantity `index[q]`, valid for any column `pulls[:, q]`.
+
+    Each equation `t = W v + b` is relaxed with its pull as the multiplier. What is left splits
+    into one maximum over the box and one over each neuron's graph, both taken at a vertex.
+    """
+    inputs, queries = subnetwork.free.size, np.arange(index.size)
+    on_t = -pulls
+    on_t[:inputs] = 0
+    on_t[index, queries] += sign
+    on_v = np.zeros(pulls.shape)
+    on_v[:inputs] = on_t[:inputs]
+    bounds = np.zeros(index.size)
+    for stage in reversed(subnetwork.all_stages):
+        pull, t, y = pulls[stage.writes], on_t[stage.writes], on_v[stage.writes]
+        # The slack also pays for the rounding in this function: see `relative_error`.
+        bounds += stage.bias @ pull + stage.slack @ (np.abs(pull) + np.abs(t))
+        on_v[stage.reads] += stage.weights.T @ pull
+        above, below = stage.envelope.above, stage.envelope.below
+        vertices = np.stack([np.hstack([above.t, below.t]), np.hstack([above.y, -below.y])], axis=2)
+        bounds += (vertices @ np.stack([t, y], axis=1)).max(axis=1).sum(axis=0)
+    lower, upper = (limit[:inputs] for limit in subnetwork.limits)
+    x = on_v[:inputs]
+    # Rounded outward, for a query about an input itself.
+    radius = upper / 2 - lower / 2 + 4 * np.spacing(np.maximum(np.abs(lower), np.abs(upper)))
+    bounds += (lower / 2 + upper / 2) @ x + radius @ np.abs(x)
+    return np.where(np.isfinite(bounds), bounds, np.inf)
