@@ -1,0 +1,114 @@
+import codecs
+import shutil
+from collections import Counter
+from pathlib import Path
+
+import pytest
+from experiment.small_run import ROOT
+
+from stairverify import InputError
+from stairverify.experiment import plan
+from stairverify.experiment.config import load, read_yaml
+
+TEXT = (ROOT / "config.yaml").read_text(encoding="utf-8")
+
+
+@pytest.fixture
+def load_saved(tmp_path):
+    shutil.copytree(ROOT / "workflow/schemas", tmp_path / "workflow/schemas")
+
+    def load_saved(content):
+        (tmp_path / "config.yaml").write_bytes(content)
+        return load(tmp_path, {})
+
+    return load_saved
+
+
+def test_the_default_is_the_papers_experiment():
+    instances, limits = Counter(), set()
+    for job in plan.jobs(load(ROOT, {})):
+        instances[job.experiment] += len(job.images)
+        if job.experiment == "exact":
+            limits.add((job.epsilon, job.time_limit))
+    assert (instances["relaxed"], instances["exact"]) == (2400, 60)
+    assert limits == {(0.008, 120), (0.016, 180)}
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("workflow/configs/*.yaml")), ids=lambda p: p.stem)
+def test_each_shipped_config_is_valid_and_has_its_own_folder(path):
+    assert load(ROOT, read_yaml(path), [path])["run"] == path.stem
+
+
+def test_a_config_file_may_name_its_run():
+    assert load(ROOT, {"run": 2024}, [Path("mine.yaml")])["run"] == "2024"
+    assert load(ROOT, {}, [Path("my copy (2).yaml")])["run"] == "my-copy-2"
+    assert load(ROOT, {}, [ROOT / "config.yaml"])["run"] == "paper"
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        codecs.BOM_UTF8 + TEXT.encode(),
+        codecs.BOM_UTF16_LE + TEXT.replace("\n", "\r\n").encode("utf-16-le"),
+        codecs.BOM_UTF16_BE + TEXT.encode("utf-16-be"),
+        TEXT.replace("\n", "\r\n").encode(),
+        TEXT.replace("0.008", "8e-3").replace("0.016", "'1.6E-2'").encode(),
+        TEXT.replace("images: 10", "images: 010").replace("images: 150", "images: 1.5e2").encode(),
+    ],
+    ids=["bom", "utf-16-le", "utf-16-be", "crlf", "exponents", "whole numbers"],
+)
+def test_is_read_as_people_save_it(load_saved, content):
+    assert repr(load_saved(content)) == repr(load(ROOT, {}))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (TEXT.encode() + b"# caf\xe9\n", "UTF-8"),
+        (TEXT.encode() + b"run: again\n", "line .* run is given twice"),
+        (TEXT.replace("  seed", "\tseed").encode(), "line"),
+        (TEXT.replace("[0.016, 0.032]", "[0,016]").encode(), "decimal point"),
+        (TEXT.replace("epochs:", "epoch:").encode(), "training.epoch: did you mean epochs"),
+        (b"", "keys and their values"),
+    ],
+    ids=["code page", "twice", "tab", "decimal comma", "misspelt", "empty"],
+)
+def test_a_bad_file_is_explained(load_saved, content, message):
+    with pytest.raises(InputError, match=message):
+        load_saved(content)
+
+
+def test_values_from_the_command_line_arrive_as_text():
+    changes = {"relaxed": {"images": "3", "epsilons": ["8e-3"], "time_limit": "null"}}
+    (job, *_) = plan.jobs(load(ROOT, changes))
+    assert (job.images, job.epsilon, job.time_limit) == (range(3), 0.008, None)
+
+
+RELU = {"name": "a", "activation": "relu", "depth": 1, "width": 4}
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"relaxd": {}}, "unknown key relaxd: did you mean relaxed"),
+        ({"exact": {"epsilon": [1]}}, "unknown key exact.epsilon: did you mean epsilons"),
+        ({"run": "published"}, "run must be"),
+        ({"run": "../elsewhere"}, "run must be"),
+        ({"relaxed": {"epsilons": [-0.1]}}, r"relaxed.epsilons\[0\] must be above 0"),
+        ({"relaxed": {"epsilons": [float("nan")]}}, "must be above 0"),
+        ({"relaxed": {"epsilons": [0.008, "8e-3"]}}, "different numbers"),
+        ({"relaxed": {"images": 10001}}, "from 1 to 10000"),
+        ({"relaxed": {"images": True}}, "from 1 to 10000"),
+        ({"exact": {"epsilons": [0.1]}}, "one for each"),
+        ({"exact": {"solver": "highs"}}, "no cut callback"),
+        ({"networks": [RELU]}, "exact.networks lists dorefa2"),
+        ({"networks": [RELU, RELU | {"name": "A"}]}, "2 networks are named a"),
+        ({"networks": [RELU | {"name": "a; rm b"}]}, "letters, digits"),
+        ({"networks": [RELU | {"bits": 2}]}, "no use for bits"),
+        ({"networks": [RELU | {"activation": "dorefa"}]}, "needs bits"),
+        ({"networks": [RELU | {"file": "a.npz"}]}, "exactly one of"),
+    ],
+)
+def test_a_bad_value_is_named(changes, message):
+    with pytest.raises(InputError, match=message):
+        load(ROOT, changes)

@@ -1,0 +1,131 @@
+"""Tables and the check for conflicts, on records written by hand."""
+
+import csv
+
+import pytest
+from experiment.small_run import ROOT
+
+from stairverify.experiment import config, plan, typeset
+from stairverify.experiment.consistency import ConflictError, check
+from stairverify.experiment.results import Results
+
+BLANK = {
+    "experiment": "relaxed",
+    "network": "my_net",
+    "network_sha256": "abc",
+    "epsilon": 0.008,
+    "image": 0,
+    "method": "bigm-lp",
+    "misclassified": False,
+    "timed_out": False,
+    **dict.fromkeys(["time_limit", "status", "target", "upper", "lower", "incumbent"]),
+    **dict.fromkeys(["seconds", "solver_seconds", "separation_seconds", "nodes", "cuts"], 0),
+}
+
+
+def record(**fields):
+    return BLANK | fields
+
+
+def written(folder, records, images):
+    experiment = records[0]["experiment"]
+    changes = {
+        "networks": [{"name": "my_net", "file": "net.npz"}],
+        "experiments": [experiment],
+        experiment: {"networks": "all", "epsilons": [0.008], "images": images, "time_limit": 9},
+    }
+    results = Results(config.load(ROOT, changes), {"my_net": {"paper_bits": 4}}, {}, records)
+    typeset.write_tables(results, folder)
+    return {path.name: path.read_text(encoding="utf-8") for path in folder.iterdir()}
+
+
+def rows(text):
+    return list(csv.DictReader(text.splitlines()))
+
+
+def cells(markdown):
+    last = [line for line in markdown.splitlines() if line.startswith("|")][-1]
+    return [cell.strip() for cell in last.strip("|").split("|")]
+
+
+RELAXED = [
+    record(method=method, image=image, seconds=1 + 2 * image, status=status)
+    for method in plan.RELAXATIONS
+    for image, status in enumerate(
+        ["robust", "robust" if method == "cayley-lp" else "unknown", "unsafe"]
+    )
+]
+
+
+def test_table1_counts_only_proofs_and_keeps_the_papers_figures_apart(tmp_path):
+    files = written(tmp_path, RELAXED, images=3)
+    assert [row["verified"] for row in rows(files["table1.csv"])] == ["1", "1", "1", "2"]
+    assert cells(files["table1.md"])[-2:] == ["2", "3.000 ± 2.000"]
+    assert r"my\_net" in files["table1.tex"]
+    assert files["table1.tex"].isascii()
+    assert "Paper: cayley-lp" in files["comparison.md"]
+    assert cells(files["comparison.md"])[2:] == ["3", "1", "1", "2", "132", "143", "144"]
+    assert not any("PARTIAL" in text for text in files.values())
+
+
+def test_partial_tables_show_their_counts(tmp_path):
+    files = written(tmp_path, RELAXED, images=150)
+    first = rows(files["table1.csv"])[0]
+    assert (first["images"], first["images_planned"]) == ("3", "150")
+    for name in ("table1.md", "table1.tex", "comparison.md"):
+        assert "PARTIAL: 12 of 600" in files[name]
+        assert "3 of 150" in files[name]
+
+
+def test_the_gap_is_gurobis_and_a_missing_one_is_counted(tmp_path):
+    outcomes = [(-8, -10, True), (1, -2, True), (0, 0, False), (5, None, True), (1, 0, True)]
+    records = [
+        record(experiment="exact", method=method, image=image, target=1, time_limit=9)
+        | {"upper": upper, "incumbent": incumbent, "timed_out": late, "nodes": 10 * image}
+        for method in plan.MIPS
+        for image, (upper, incumbent, late) in enumerate(outcomes)
+    ]
+    files = written(tmp_path, records, images=5)
+    (cayley,), (bigm,) = rows(files["table2.csv"]), rows(files["table3.csv"])
+    assert (cayley["method"], bigm["method"]) == ("cayley-mip", "bigm-mip")
+    assert float(bigm["gap_mean_pct"]) == pytest.approx((20 + 150 + 0) / 3, rel=1e-5)
+    assert (bigm["without_gap"], bigm["timed_out"], bigm["nodes_mean"]) == ("2", "4", "20")
+    assert "callback_mean_s" in cayley.keys() - bigm.keys()
+    assert cells(files["comparison.md"])[-3:] == ["33063.8 ± 607.2", "4.46 ± 1.64", "timeout"]
+
+
+def test_table4_counts_each_verdict(tmp_path):
+    statuses = ["robust"] * 3 + ["unsafe"] * 2 + ["unknown"]
+    records = [
+        record(experiment="auto", method="auto", image=image, status=status)
+        for image, status in enumerate(statuses)
+    ]
+    assert cells(written(tmp_path, records, images=6)["table4.md"])[4:7] == ["3", "2", "1"]
+
+
+ROBUST = record(status="robust")
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "conflict"),
+    [
+        (ROBUST, record(status="unsafe", experiment="auto"), True),
+        (ROBUST, record(status="unsafe", epsilon=0.004), True),
+        (ROBUST, record(status="unsafe", epsilon=0.016), False),
+        (ROBUST, record(status="unsafe", image=1), False),
+        (ROBUST, record(status="unsafe", network_sha256="other"), False),
+        (ROBUST, record(status="unknown"), False),
+        (ROBUST, record(status="unknown", misclassified=True), True),
+        (ROBUST, record(target=3, lower=0.0), True),
+        (ROBUST, record(target=3, lower=-0.1), False),
+        (record(target=3, upper=-2.0), record(target=3, lower=-1.9), True),
+        (record(target=3, upper=-2.0), record(target=3, lower=-2.0), False),
+        (record(target=3, upper=-2.0), record(target=4, lower=-1.9), False),
+    ],
+)
+def test_conflicts(first, second, conflict):
+    if conflict:
+        with pytest.raises(ConflictError, match="my_net, image 0"):
+            check([first, second])
+    else:
+        assert check([first, second]) is None
