@@ -47,11 +47,6 @@ def step(name, arguments):
     return f"python -m stairverify.experiment {name} {arguments} >{{log:q}} 2>&1"
 
 
-def code(*modules):
-    """A parameter that changes with these modules' source, so that their rule runs again."""
-    return plan.code_digest(*(f"experiment/{module}.py" for module in modules))
-
-
 def untracked(value):
     """A parameter whose change reruns nothing. Snakemake ignores those that could use `output`."""
     return lambda wildcards, output: json.dumps(value)

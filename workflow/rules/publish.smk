@@ -59,6 +59,6 @@ rule compare:
         mem_mb=results_megabytes,
         runtime=15,
     params:
-        code=code("publication", "consistency"),
+        code=plan.code_digest("publication", "consistency"),
     shell:
         step("compare", "{input.records:q} {input.published:q} {output:q}")

@@ -13,7 +13,7 @@ rule tables:
         runtime=growing(15),
     params:
         run=RUN,
-        code=code("tables", "typeset"),
+        code=plan.code_digest("tables", "typeset"),
     shell:
         step("tables", "{input:q} {params.run:q}")
 
@@ -33,7 +33,7 @@ rule plots:
         runtime=growing(15),
     params:
         run=RUN,
-        code=code("tables", "plots"),
+        code=plan.code_digest("tables", "plots"),
     shell:
         step("plots", "{input:q} {params.run:q}")
 

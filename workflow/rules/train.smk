@@ -13,7 +13,7 @@ rule train:
         runtime=training_minutes,
     params:
         recipe=recipe,
-        code=code("training"),
+        code=plan.code_digest("training"),
     shell:
         step("train", "{params.recipe:q} {input.mnist:q} {output:q}")
 
@@ -38,7 +38,7 @@ rule export:
     params:
         recipe=recipe,
         floor=config["training"]["min_accuracy"],
-        code=code("export", "agreement", "networks"),
+        code=plan.code_digest("export", "agreement", "networks"),
     shell:
         step(
             "export",
@@ -64,6 +64,6 @@ rule import_network:
         mem_mb=growing(2500),
         runtime=growing(10),
     params:
-        code=code("networks"),
+        code=plan.code_digest("networks"),
     shell:
         step("import_network", "{input.source:q} {input.mnist:q} {output.network:q}")

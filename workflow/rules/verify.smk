@@ -41,6 +41,6 @@ rule collect:
         runtime=growing(15),
     params:
         config=lambda wildcards: json.dumps(config),
-        code=code("results", "consistency"),
+        code=plan.code_digest("results", "consistency"),
     shell:
         step("collect", "{params.config:q} {output:q}")

@@ -46,7 +46,8 @@ def warm_up(job: Job) -> None:
     """Pay for the solvers' imports before anything is timed."""
     hidden = sv.Layer(np.array([[1.0, 1.0], [1.0, -1.0]]), np.zeros(2), sv.dorefa(2))
     network = sv.Network([hidden, sv.Layer(np.ones((1, 2)), [0])])
-    for method in job.methods:
+    # `auto` may settle so small a question without its LP solver.
+    for method in {"bigm-lp", *job.methods} if "auto" in job.methods else job.methods:
         sv.maximize(network, sv.Box([-1, -1], [1, 1]), [1], method=method, solver=job.solver)
 
 

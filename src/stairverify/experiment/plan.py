@@ -1,12 +1,14 @@
 """What a config asks for: its jobs, and where in a run's folder their files go."""
 
 import hashlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 Config = Mapping[str, Any]
+
+PIPELINE = Path(__file__).parent
 
 RELAXATIONS = ("deeppoly-logits", "deeppoly", "bigm-lp", "cayley-lp")
 MIPS = ("bigm-mip", "cayley-mip")
@@ -112,14 +114,20 @@ def network_path(run: Path, name: str) -> Path:
     return run / "networks" / f"{name}.npz"
 
 
-def code_digest(*patterns: str) -> str:
-    """A digest of the package's source files that match. A rule reruns when its digest changes."""
-    package = Path(__file__).parents[1]
-    paths = sorted(path for pattern in patterns for path in package.glob(pattern))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:16]
+def code_digest(*modules: str) -> str:
+    """A digest of the named modules of this package. A rule reruns when its digest changes."""
+    return _digest(PIPELINE / f"{module}.py" for module in modules)
 
 
 def verifier_digest() -> str:
-    """The digest of all code that can change a record."""
-    library = ("model", "separation", "bounds", "solvers", "formulations", "verifiers")
-    return code_digest(*(f"{part}/**/*.py" for part in library), "experiment/measure.py")
+    """A digest of all code that can change a record. A new part of the library counts by itself."""
+    library = [
+        path
+        for path in sorted(PIPELINE.parent.rglob("*.py"))
+        if path.relative_to(PIPELINE.parent).parts[0] not in ("cli", "experiment", "formats")
+    ]
+    return _digest([*library, PIPELINE / "measure.py"])
+
+
+def _digest(paths: Iterable[Path]) -> str:
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:16]
