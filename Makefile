@@ -38,7 +38,7 @@ lint: $(VENV)/.development
 env: $(VENV)/.requirements
 
 pin:
-	$(PIN) pyproject.toml envs/requirements.in --output-file envs/requirements.txt
+	$(PIN) --extra larq pyproject.toml envs/requirements.in --output-file envs/requirements.txt
 	$(PIN) envs/development.in --output-file envs/development.txt
 
 results/published/records.jsonl.gz:

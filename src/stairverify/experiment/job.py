@@ -32,6 +32,7 @@ def run(job: Job, network_path: Path, data: Path, output: Path) -> None:
                 # The other images are still worth having.
                 failures.append(f"{method} failed on image {image}: {error}")
                 continue
+            found["peak_memory_mb"] = provenance.peak_memory_mb()
             done[image, method] = asked | {"image": image, "method": method} | found | origin
             stream.write(records.encoded([done[image, method]]))
             stream.flush()

@@ -4,7 +4,9 @@ import contextlib
 import os
 import platform
 import re
+import resource
 import subprocess
+import sys
 from collections.abc import Iterable
 from importlib import metadata
 from pathlib import Path
@@ -27,6 +29,12 @@ def processor() -> str:
         if model := re.search(r"^model name\s*: (.+)", Path("/proc/cpuinfo").read_text(), re.M):
             return model[1]
     return platform.machine()
+
+
+def peak_memory_mb() -> int:
+    """The most that this process has held so far."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 10**6)
 
 
 def describe() -> dict[str, Any]:
