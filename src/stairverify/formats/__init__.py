@@ -1,10 +1,26 @@
-"""Reading networks from files."""
+"""Reading models, properties and data from files."""
 
-from stairverify.files import PathLike
+import os
+import warnings
+from contextlib import nullcontext
+from typing import Any
+
 from stairverify.model.network import Network
-from stairverify.model.network_file import read_layers
 
 
-def load(path: PathLike) -> Network:
-    """Read a network that `Network.save` wrote."""
-    return Network(read_layers(path))
+def load(source: Any) -> Network:
+    """Read a network from ONNX, QONNX, Keras or Larq, or from a file that `Network.save` wrote.
+
+    `source` is a path or a Keras model. The network takes the model's input tensor flattened in
+    C order. It is compared with the model on sample inputs, in the model's own runtime if that is
+    installed. Notes on the import, such as a dropped final softmax, are issued as warnings.
+    """
+    from stairverify.formats.models import read_model
+    from stairverify.formats.reading import about
+
+    unchecked = read_model(source)
+    with about(source) if isinstance(source, str | os.PathLike) else nullcontext():
+        model = unchecked.checked()
+    for note in model.notes:
+        warnings.warn(note, stacklevel=2)
+    return model.network

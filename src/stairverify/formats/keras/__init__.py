@@ -1,0 +1,1 @@
+"""Reading Keras and Larq models from their configuration and weights, without TensorFlow."""

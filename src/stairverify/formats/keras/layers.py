@@ -1,0 +1,152 @@
+"""The supported layers. Each is a function of its `Call` and its inputs."""
+
+from collections.abc import Callable
+from functools import partial, reduce
+
+import numpy as np
+
+from stairverify.errors import InputError
+from stairverify.formats.keras import activations, spatial
+from stairverify.formats.keras.calls import Call
+from stairverify.formats.tracing import operations as ops
+from stairverify.formats.tracing.curves import leaky
+from stairverify.formats.tracing.operations import Tensor
+from stairverify.model.arrays import Array
+
+_KERAS_EPSILON = 1e-7
+
+
+def _dense(call: Call, x: Tensor) -> Tensor:
+    quantized = activations.apply(call, call.config.get("input_quantizer"), x)
+    sums = ops.matmul(quantized, activations.take_kernel(call, "kernel_quantizer"))
+    bias = call.take(call.config["use_bias"])
+    return _activation(call, sums if bias is None else ops.add(sums, bias))
+
+
+def _activation(call: Call, x: Tensor) -> Tensor:
+    return activations.apply(call, call.config["activation"], x)
+
+
+def _prelu(call: Call, x: Tensor) -> Tensor:
+    return ops.activate_each(x, call.take(), leaky)
+
+
+def _over_axes(call: Call, x: Tensor, values: Array) -> Array:
+    """Statistics for the layer's `axis`, shaped to broadcast over `x`."""
+    listed = call.config["axis"]
+    axes = [] if listed is None else [range(x.ndim)[axis] for axis in np.ravel(listed)]
+    shape = [length if axis in axes else 1 for axis, length in enumerate(x.shape)]
+    return values.reshape(shape) if values.size > 1 else values.reshape(())
+
+
+def _batch_normalization(call: Call, x: Tensor) -> Tensor:
+    scale, offset = call.take(call.config["scale"]), call.take(call.config["center"])
+    centre, variance = (_over_axes(call, x, call.take()) for _ in range(2))
+    x = ops.normalize(x, centre, variance, call.number(call.config["epsilon"]))
+    x = x if scale is None else ops.multiply(x, _over_axes(call, x, scale))
+    return x if offset is None else ops.add(x, _over_axes(call, x, offset))
+
+
+def _normalization(call: Call, x: Tensor) -> Tensor:
+    if call.config.get("mean") is None:
+        statistics = [call.take() for _ in range(3)][:2]  # the third counts the samples seen
+    else:
+        statistics = [np.asarray(call.number(call.config[key])) for key in ("mean", "variance")]
+    centre, variance = (_over_axes(call, x, values) for values in statistics)
+    spread = np.maximum(np.sqrt(variance), call.number(_KERAS_EPSILON))
+    if call.config.get("invert"):
+        return ops.add(ops.multiply(x, spread), centre)
+    return ops.divide(ops.subtract(x, centre), spread)
+
+
+def _rescaling(call: Call, x: Tensor) -> Tensor:
+    scale, offset = (call.number(call.config[key]) for key in ("scale", "offset"))
+    return ops.add(ops.multiply(x, scale), offset)
+
+
+def _flatten(call: Call, x: Tensor) -> Tensor:
+    if call.config.get("data_format") == "channels_first":
+        x = ops.rearrange(x, lambda part: np.moveaxis(part, 1, -1))
+    return ops.reshape(x, [1, -1])
+
+
+def _reshape(call: Call, x: Tensor) -> Tensor:
+    return ops.reshape(x, [1, *call.config["target_shape"]])
+
+
+def _permute(call: Call, x: Tensor) -> Tensor:
+    return ops.transpose(x, [0, *call.config["dims"]])
+
+
+def _concatenate(call: Call, *tensors: Tensor) -> Tensor:
+    return ops.concatenate(tensors, call.config["axis"])
+
+
+def _merge(combine: Callable[[Tensor, Tensor], Tensor], call: Call, *operands: Tensor) -> Tensor:
+    # Keras lines up tensors of unequal rank from the batch axis, not from the last.
+    if len({np.ndim(operand) for operand in operands} - {0}) > 1:
+        raise InputError("merging tensors of different ranks is not supported")
+    return reduce(combine, operands)
+
+
+def _average(call: Call, *tensors: Tensor) -> Tensor:
+    return ops.divide(_merge(ops.add, call, *tensors), len(tensors))
+
+
+_MERGES = {
+    "Add": ops.add,
+    "Subtract": ops.subtract,
+    "Multiply": ops.multiply,
+    "TrueDivide": ops.divide,
+    "Divide": ops.divide,
+    "Maximum": ops.maximum,
+    "Minimum": ops.minimum,
+}
+# What Keras 2 records for `a + b` and the like.
+TENSORFLOW_FUNCTIONS = {
+    "__operators__.add": ops.add,
+    "math.add": ops.add,
+    "math.subtract": ops.subtract,
+    "math.multiply": ops.multiply,
+    "math.truediv": ops.divide,
+}
+
+
+def _tensorflow_function(call: Call, a: Tensor, *others: Tensor) -> Tensor:
+    name = call.config["function"]
+    if name not in TENSORFLOW_FUNCTIONS:
+        raise InputError(f"the function {name!r} is not supported")
+    (b,) = others
+    return _merge(TENSORFLOW_FUNCTIONS[name], call, a, b)
+
+
+_IDLE_AT_INFERENCE = (
+    "ActivityRegularization",
+    "AlphaDropout",
+    "Dropout",
+    "GaussianDropout",
+    "GaussianNoise",
+    "Identity",
+    "SpatialDropout1D",
+    "SpatialDropout2D",
+    "SpatialDropout3D",
+)
+LAYERS: dict[str, Callable[..., Tensor]] = {
+    **activations.LAYERS,
+    **spatial.LAYERS,
+    **dict.fromkeys(_IDLE_AT_INFERENCE, activations.identity),
+    **{name: partial(_merge, combine) for name, combine in _MERGES.items()},
+    "Activation": _activation,
+    "Average": _average,
+    "BatchNormalization": _batch_normalization,
+    "Concatenate": _concatenate,
+    "Dense": _dense,
+    "Flatten": _flatten,
+    "Normalization": _normalization,
+    "Permute": _permute,
+    "PReLU": _prelu,
+    "QuantDense": _dense,
+    "Rescaling": _rescaling,
+    "Reshape": _reshape,
+    "TFOpLambda": _tensorflow_function,
+}

@@ -1,0 +1,51 @@
+"""Reading a model in any supported format, which is told from the content and not the name."""
+
+import os
+from typing import Any
+
+from stairverify.errors import InputError
+from stairverify.formats.imported import ImportedModel
+from stairverify.formats.reading import ZIP_MAGIC, about, open_zip, read_bytes, refusing
+from stairverify.formats.tracing.builder import UNBOUNDED, InputRange
+from stairverify.model.network import Network
+from stairverify.model.network_file import read_layers
+
+_HDF5_MAGIC = b"\x89HDF"
+_PICKLE_MAGIC = b"\x80"
+_FORMATS = "ONNX, Keras (.keras, .h5) or stairverify's own format"
+_DAMAGED = "the model is damaged"
+
+
+def read_model(source: Any, input_range: InputRange = UNBOUNDED) -> ImportedModel:
+    """Import a file or a Keras model. Call `checked` on the result before trusting it."""
+    if not isinstance(source, str | os.PathLike):
+        if not (hasattr(source, "to_json") and hasattr(source, "layers")):
+            raise InputError(f"expected a path or a Keras model, not {type(source).__name__}")
+        from stairverify.formats.keras.reader import read_keras_object
+
+        with refusing("the Keras model cannot be read"):
+            return read_keras_object(source, input_range)
+    with about(source), refusing(_DAMAGED):
+        model = _read_foreign(os.fspath(source), input_range)
+    if model is None:
+        network = Network(read_layers(source))
+        return ImportedModel(network, "stairverify", (network.input_size,), None, network)
+    return model
+
+
+def _read_foreign(path: str, input_range: InputRange) -> ImportedModel | None:
+    content = read_bytes(path)
+    members = open_zip(content).namelist() if content.startswith(ZIP_MAGIC) else None
+    if members is not None and "header.npy" in members:
+        return None
+    if content.startswith(_HDF5_MAGIC) or "config.json" in (members or ()):
+        from stairverify.formats.keras.reader import read_keras_file
+
+        return read_keras_file(content, input_range)
+    if members is not None or content.startswith(_PICKLE_MAGIC):
+        raise InputError(f"it is not a model in {_FORMATS}; export a PyTorch model to ONNX first")
+    from stairverify.formats.onnx.reader import parse_onnx, read_onnx
+
+    with refusing(f"it is truncated, or is not a model in {_FORMATS}"):
+        proto = parse_onnx(content)
+    return read_onnx(proto, os.path.dirname(path), input_range)

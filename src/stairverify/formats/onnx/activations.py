@@ -1,0 +1,106 @@
+"""Piecewise-linear operators other than quantizers, and the final softmax."""
+
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+
+from stairverify.errors import InputError
+from stairverify.formats.onnx.registry import operator
+from stairverify.formats.tracing import operations as ops
+from stairverify.formats.tracing.curves import curve, leaky, steps
+from stairverify.formats.tracing.operations import Tensor
+from stairverify.formats.tracing.traced import Traced
+from stairverify.formats.tracing.windows import per_channel
+
+_SIGN = steps([0, 0], [False, True], [-1, 0, 1])
+
+
+@operator("Relu", integers="kept")
+def relu(x: Tensor) -> Tensor:
+    return ops.maximum(x, 0)
+
+
+@operator("LeakyRelu")
+def leaky_relu(x: Tensor, *, alpha: float = float(np.float32(0.01))) -> Tensor:
+    return ops.activate(x, leaky(alpha))
+
+
+@operator("PRelu")
+def prelu(x: Tensor, slope: Tensor, *, opset: int) -> Tensor:
+    slopes = ops.constant(slope, "the slope")
+    if opset < 7 and slopes.ndim == 1 and x.ndim > 1:
+        slopes = per_channel(slopes, x)
+    return ops.activate_each(x, slopes, leaky)
+
+
+@operator("ThresholdedRelu")
+def thresholded_relu(x: Tensor, *, alpha: float = 1.0) -> Tensor:
+    return ops.activate(x, curve([alpha], True, [0, 1], [0, 0]))
+
+
+@operator("HardSigmoid")
+def hard_sigmoid(x: Tensor, *, alpha: float = float(np.float32(0.2)), beta: float = 0.5) -> Tensor:
+    return ops.clip(ops.add(ops.multiply(x, alpha), beta), 0, 1)
+
+
+@operator("Clip", integers="kept")
+def clip(
+    x: Tensor, low: Tensor = None, high: Tensor = None, *, min: Any = None, max: Any = None
+) -> Tensor:
+    return ops.clip(x, min if low is None else low, max if high is None else high)
+
+
+@operator("Abs")
+def absolute(x: Tensor) -> Tensor:
+    return ops.activate(x, leaky(-1))
+
+
+@operator("Sign")
+def sign(x: Tensor) -> Tensor:
+    return ops.activate(x, _SIGN)
+
+
+@operator("Max")
+def maximum(*tensors: Tensor) -> Tensor:
+    return reduce(ops.maximum, tensors)
+
+
+@operator("Min")
+def minimum(*tensors: Tensor) -> Tensor:
+    return reduce(ops.minimum, tensors)
+
+
+def _comparison(rising: bool, strict: bool, a: Tensor, b: Tensor) -> Tensor:
+    larger, smaller = (a, b) if rising else (b, a)
+    if not (isinstance(a, Traced) or isinstance(b, Traced)):
+        ops.checked_shape(np.broadcast_shapes(a.shape, b.shape))
+        return np.asarray(larger > smaller if strict else larger >= smaller)
+    return ops.activate(ops.subtract(larger, smaller), steps([0], strict, [0, 1]))
+
+
+operator("Greater", integers="made")(partial(_comparison, True, True))
+operator("GreaterOrEqual", integers="made")(partial(_comparison, True, False))
+operator("Less", integers="made")(partial(_comparison, False, True))
+operator("LessOrEqual", integers="made")(partial(_comparison, False, False))
+
+
+@operator("Where", integers="read")
+def where(condition: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
+    yes, no = (ops.constant(branch, "each branch") for branch in (chosen, other))
+    if not isinstance(condition, Traced):
+        ops.checked_shape(np.broadcast_shapes(condition.shape, yes.shape, no.shape))
+        return np.where(condition, yes, no)
+    if yes.dtype.kind != "f":
+        raise InputError(f"branches of type {yes.dtype.name} are not supported")
+    return ops.add(ops.multiply(condition, ops.subtract(yes.astype(np.float64), no)), no)
+
+
+def _softmax(logarithm: bool, x: Tensor, *, opset: int, axis: int | None = None) -> Tensor:
+    if opset >= 13:
+        return ops.softmax(x, [-1 if axis is None else axis], logarithm)
+    return ops.softmax(x, range(x.ndim)[1 if axis is None else axis :], logarithm)
+
+
+operator("Softmax")(partial(_softmax, False))
+operator("LogSoftmax")(partial(_softmax, True))

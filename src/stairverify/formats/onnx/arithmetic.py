@@ -1,0 +1,151 @@
+"""Affine operators, and arithmetic that is supported on constants only."""
+
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from stairverify.errors import InputError
+from stairverify.formats.onnx.registry import operator
+from stairverify.formats.onnx.shapes import whole_numbers
+from stairverify.formats.tracing import operations as ops
+from stairverify.formats.tracing.operations import Tensor
+from stairverify.formats.tracing.windows import per_channel
+from stairverify.model.arrays import Array
+
+
+def _divide(a: Tensor, b: Tensor) -> Tensor:
+    quotient = ops.divide(a, b)
+    if isinstance(a, np.ndarray) and a.dtype.kind in "iu":
+        return np.asarray(np.sign(a) * np.sign(b) * (np.abs(a) // np.abs(b)))
+    return quotient
+
+
+def _binary(
+    combine: Callable[..., Tensor], a: Tensor, b: Tensor, *, broadcast: int = 0, axis: Any = None
+) -> Tensor:
+    if broadcast and axis is not None:  # before opset 7, `b` lined up with `a` from this axis on
+        b = ops.reshape(b, b.shape + (1,) * (a.ndim - b.ndim - range(a.ndim)[axis]))
+    return combine(a, b)
+
+
+operator("Add")(partial(_binary, ops.add))
+operator("Sub")(partial(_binary, ops.subtract))
+operator("Mul")(partial(_binary, ops.multiply))
+operator("Div")(partial(_binary, _divide))
+operator("Neg")(ops.negative)
+operator("MatMul")(ops.matmul)
+
+
+@operator("Sum")
+def total(*terms: Tensor) -> Tensor:
+    return reduce(ops.add, terms)
+
+
+@operator("Mean")
+def mean(*terms: Tensor) -> Tensor:
+    return ops.divide(total(*terms), len(terms))
+
+
+@operator("Gemm")
+def gemm(
+    a: Tensor,
+    b: Tensor,
+    c: Tensor = None,
+    *,
+    alpha: float = 1.0,
+    beta: float = 1.0,
+    transA: int = 0,
+    transB: int = 0,
+    broadcast: int = 0,
+) -> Tensor:
+    if (a.ndim, b.ndim) != (2, 2):
+        raise InputError(f"it needs two matrices, but gets shapes {a.shape} and {b.shape}")
+    product = ops.matmul(ops.transpose(a) if transA else a, ops.transpose(b) if transB else b)
+    product = ops.multiply(product, alpha)
+    return product if c is None else ops.add(product, ops.multiply(c, beta))
+
+
+@operator("BatchNormalization")
+def batch_normalization(
+    x: Tensor,
+    *parameters: Tensor,
+    opset: int,
+    outputs: int,
+    epsilon: float = 1e-5,
+    momentum: float = 0.9,
+    spatial: int = 1,
+    is_test: int = 0,
+    training_mode: int = 0,
+) -> Tensor:
+    if training_mode or outputs > 1 or (opset < 7 and not is_test):
+        raise InputError("it is in training mode: export the model for inference")
+    constants = (ops.constant(parameter, "its statistics") for parameter in parameters)
+    scale, bias, centre, variance = (per_channel(c, x) if spatial else c for c in constants)
+    return ops.add(ops.multiply(ops.normalize(x, centre, variance, epsilon), scale), bias)
+
+
+@operator("Dropout")
+def dropout(
+    x: Tensor,
+    rate: Tensor = None,
+    training: Tensor = None,
+    *,
+    opset: int,
+    ratio: float = 0.5,
+    seed: int = 0,
+    is_test: int = 0,
+) -> Tensor:
+    if (training is not None and ops.constant(training, "its mode")) or (opset < 7 and not is_test):
+        raise InputError("it is in training mode: export the model for inference")
+    return x
+
+
+def _reduction(
+    over_last: Callable[[Tensor], Tensor],
+    x: Tensor,
+    listed: Tensor = None,
+    *,
+    axes: Any = None,
+    keepdims: int = 1,
+    noop_with_empty_axes: int = 0,
+) -> Tensor:
+    chosen = whole_numbers(listed, axes)
+    if not chosen and noop_with_empty_axes:
+        return x
+    return ops.reduce(x, chosen or range(x.ndim), over_last, bool(keepdims))
+
+
+operator("ReduceSum")(partial(_reduction, ops.total))
+operator("ReduceMean")(partial(_reduction, ops.mean))
+operator("ReduceMax")(partial(_reduction, ops.largest))
+operator("ReduceMin")(partial(_reduction, ops.smallest))
+operator("ReduceProd", constants_only=True)(partial(_reduction, partial(np.prod, axis=-1)))
+
+
+def _on_constants(function: Callable[..., Any], arity: int, *operands: Array) -> Array:
+    if len(operands) != arity:
+        raise InputError(f"it takes {arity} inputs, not {len(operands)}")
+    ops.checked_shape(np.broadcast_shapes(*(operand.shape for operand in operands)))
+    result = np.asarray(function(*operands))
+    return result if result.dtype == bool else result.astype(operands[0].dtype)
+
+
+for _name, _function in {
+    "And": np.logical_and,
+    "Equal": np.equal,
+    "Erf": special.erf,
+    "Exp": np.exp,
+    "Log": np.log,
+    "Mod": np.mod,
+    "Not": np.logical_not,
+    "Or": np.logical_or,
+    "Pow": np.power,
+    "Reciprocal": np.reciprocal,
+    "Sigmoid": special.expit,
+    "Sqrt": np.sqrt,
+    "Tanh": np.tanh,
+}.items():
+    operator(_name, constants_only=True)(partial(_on_constants, _function, _function.nin))

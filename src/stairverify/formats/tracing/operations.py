@@ -1,0 +1,257 @@
+"""Tensor operations that the formats share. Each takes traced tensors and plain arrays alike."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from stairverify.errors import InputError
+from stairverify.formats.limits import MAX_NEURONS, allowed_shape
+from stairverify.formats.tracing.chains import Function
+from stairverify.formats.tracing.curves import curve, leaky
+from stairverify.formats.tracing.traced import Traced, on_one_source
+from stairverify.model.arrays import Array
+
+Tensor: TypeAlias = Any  # a Traced or an array
+
+
+@dataclass(frozen=True)
+class Softmax:
+    """The softmax of traced logits, which can only be dropped from the end of a model."""
+
+    logits: Traced
+    logarithm: bool = False
+
+
+def constant(value: Tensor, role: str) -> Array:
+    if isinstance(value, Traced):
+        raise InputError(f"{role} must be constant, but depends on the model's input")
+    return np.asarray(value)
+
+
+def rearrange(x: Tensor, move: Callable[[Array], Any]) -> Tensor:
+    return x.rearranged(move) if isinstance(x, Traced) else np.asarray(move(x))
+
+
+def reshape(x: Tensor, shape: Sequence[int]) -> Tensor:
+    return rearrange(x, lambda part: part.reshape(shape))
+
+
+def transpose(x: Tensor, axes: Sequence[int] | None = None) -> Tensor:
+    return rearrange(x, lambda part: part.transpose(axes))
+
+
+def broadcast(x: Tensor, shape: Sequence[int]) -> Tensor:
+    full = checked_shape(np.broadcast_shapes(x.shape, tuple(shape)), x)
+    return rearrange(x, lambda part: np.broadcast_to(part, full))
+
+
+def checked_shape(shape: Sequence[int], *operands: Tensor) -> tuple[int, ...]:
+    """`shape`, if the result of an operation on the operands may be so large."""
+    return allowed_shape(shape, MAX_NEURONS) if _any_traced(*operands) else allowed_shape(shape)
+
+
+def concatenate(tensors: Sequence[Tensor], axis: int) -> Tensor:
+    checked_shape([sum(tensor.size for tensor in tensors)], *tensors)
+    if not _any_traced(*tensors):
+        return np.concatenate(tensors, axis)
+    parts = on_one_source([tensor for tensor in tensors if tensor.size])
+    columns = zip(*((part.index, part.scale, part.shift) for part in parts), strict=True)
+    return Traced(parts[0].source, *(np.concatenate(column, axis) for column in columns))
+
+
+def pad(x: Tensor, margins: Sequence[Sequence[int]], value: Any = 0, mode: Any = None) -> Tensor:
+    """Pad with `value`, or with the tensor's own entries in one of `numpy.pad`'s modes."""
+    widths = np.array(margins, dtype=np.int64).reshape(x.ndim, 2)
+    checked_shape([n + sum(map(int, pair)) for n, pair in zip(x.shape, widths, strict=True)], x)
+    if mode is not None:
+        return rearrange(x, lambda part: np.pad(part, widths, mode))
+    if not isinstance(x, Traced):
+        return np.pad(x, widths, constant_values=value)
+    shift = np.pad(x.shift, widths, constant_values=value)
+    return Traced(x.source, np.pad(x.index, widths), np.pad(x.scale, widths), shift)
+
+
+def add(a: Tensor, b: Tensor) -> Tensor:
+    a, b = _operands(a, b)
+    if isinstance(b, Traced):
+        return weighted_sum(_pairs(a, b), np.ones(2))
+    return a.with_affine(a.scale, a.shift + b) if isinstance(a, Traced) else np.asarray(a + b)
+
+
+def negative(x: Tensor) -> Tensor:
+    return x.with_affine(-x.scale, -x.shift) if isinstance(x, Traced) else np.asarray(-x)
+
+
+def subtract(a: Tensor, b: Tensor) -> Tensor:
+    return add(a, negative(b))
+
+
+def multiply(a: Tensor, b: Tensor) -> Tensor:
+    a, b = _operands(a, b)
+    b = constant(b, "one factor")
+    return a.with_affine(a.scale * b, a.shift * b) if isinstance(a, Traced) else np.asarray(a * b)
+
+
+def divide(a: Tensor, b: Tensor) -> Tensor:
+    constant(b, "the divisor")
+    a, b = _operands(a, b)
+    return a.with_affine(a.scale / b, a.shift / b) if isinstance(a, Traced) else np.asarray(a / b)
+
+
+def weighted_sum(x: Tensor, weights: Array) -> Tensor:
+    """The sum of `x * weights` over their last axis."""
+    if x.shape[-1] != weights.shape[-1]:
+        raise InputError(f"it gets {x.shape[-1]} values for weights that take {weights.shape[-1]}")
+    if isinstance(x, Traced):
+        return x.weighted_sum(weights)
+    allowed_shape(np.broadcast_shapes(x.shape, weights.shape)[:-1])
+    return np.asarray(np.einsum("...k,...k->...", x, weights.astype(x.dtype)))
+
+
+def total(x: Tensor) -> Tensor:
+    """The sum over the last axis."""
+    return weighted_sum(x, np.ones(x.shape[-1]))
+
+
+def mean(x: Tensor) -> Tensor:
+    """The mean over the last axis."""
+    return divide(total(x), x.shape[-1])
+
+
+def largest(x: Tensor) -> Tensor:
+    """The maximum over the last axis: a tournament of `max(a, b) = a + relu(b - a)`."""
+    if not isinstance(x, Traced):
+        return np.asarray(x.max(axis=-1))
+    scale, shift = x.scale[..., :1], x.shift[..., :1]
+    if (x.scale != scale).any() or (x.shift != shift).any():
+        scale, shift = np.ones(1), np.zeros(1)
+    else:  # compare the plain sums, which may be whole numbers
+        x = replace(x, scale=np.sign(x.scale), shift=np.zeros(x.shape))
+    while half := x.shape[-1] // 2:
+        a, b = _last_axis(x, 0, half), _last_axis(x, half, 2 * half)
+        winners = add(a, activate(subtract(b, a), leaky(0)))
+        x = concatenate([winners, _last_axis(x, -1, None)], -1) if x.shape[-1] % 2 else winners
+    return reshape(add(multiply(x, np.abs(scale)), shift), x.shape[:-1])
+
+
+def smallest(x: Tensor) -> Tensor:
+    return negative(largest(negative(x)))
+
+
+def reduce(
+    x: Tensor, axes: Sequence[int], over_last: Callable[[Tensor], Tensor], keep: bool
+) -> Tensor:
+    """Apply a reduction of the last axis, such as `mean`, to any axes."""
+    reduced = sorted(range(x.ndim)[axis] for axis in axes)
+    others = [axis for axis in range(x.ndim) if axis not in reduced]
+    lengths = [x.shape[axis] for axis in others]
+    result = over_last(reshape(transpose(x, others + reduced), [*lengths, -1]))
+    ones = [1 if axis in reduced else length for axis, length in enumerate(x.shape)]
+    return reshape(result, ones if keep else lengths)
+
+
+def matmul(a: Tensor, b: Tensor) -> Tensor:
+    """As `numpy.matmul`."""
+    if min(a.ndim, b.ndim) == 0:
+        raise InputError("it multiplies a scalar as a matrix")
+    rows = rearrange(a, lambda part: part[..., None, :] if b.ndim > 1 else part)
+    columns = b if b.ndim == 1 else rearrange(b, lambda part: np.swapaxes(part, -1, -2))
+    if a.ndim > 1 and b.ndim > 1:
+        columns = rearrange(columns, lambda part: part[..., None, :, :])
+    if isinstance(columns, Traced):
+        rows, columns = columns, rows
+    return weighted_sum(rows, constant(columns, "one factor"))
+
+
+def maximum(a: Tensor, b: Tensor) -> Tensor:
+    a, b = _operands(a, b)
+    if isinstance(b, Traced):
+        return largest(_pairs(a, b))
+    if not isinstance(a, Traced):
+        return np.asarray(np.maximum(a, b))
+    # Exporters write the largest float32 for a bound that is not there.
+    if (b <= np.finfo(np.float32).min).all():
+        return broadcast(a, np.shape(b))
+    return activate_each(a, b, lambda low: curve([low], False, [0, 1], [low, 0]))
+
+
+def minimum(a: Tensor, b: Tensor) -> Tensor:
+    if not _any_traced(a, b):
+        return np.asarray(np.minimum(*_operands(a, b)))
+    a, b = _operands(a, b)
+    return negative(maximum(negative(a), negative(b)))
+
+
+def clip(x: Tensor, low: Tensor | None, high: Tensor | None) -> Tensor:
+    x = x if low is None else maximum(x, low)
+    return x if high is None else minimum(x, high)
+
+
+def activate(x: Tensor, function: Function) -> Tensor:
+    return activate_by_kind(x, [function], np.array(0))
+
+
+def activate_each(x: Tensor, parameter: Array, make: Callable[[float], Function]) -> Tensor:
+    """Apply `make(parameter)`, where the parameter broadcasts against `x`."""
+    values, kind = np.unique(np.ravel(parameter), return_inverse=True)
+    functions = [make(float(value)) for value in values]
+    return activate_by_kind(x, functions, kind.reshape(np.shape(parameter)))
+
+
+def activate_by_kind(x: Tensor, functions: Sequence[Function], kind: Array) -> Tensor:
+    x = broadcast(x, kind.shape)
+    if isinstance(x, Traced):
+        return x.activated(functions, kind)
+    if np.isnan(x).any():
+        raise InputError("it gives NaN")
+    kinds = np.broadcast_to(kind, x.shape).ravel()
+    ends = np.cumsum(np.bincount(kinds, minlength=len(functions)))
+    result = x.flatten()
+    members = np.split(np.argsort(kinds, kind="stable"), ends[:-1])
+    for function, entries in zip(functions, members, strict=True):
+        result[entries] = function(result[entries])
+    return result.reshape(x.shape)
+
+
+def normalize(x: Tensor, centre: Array, variance: Array, epsilon: float) -> Tensor:
+    spread = np.sqrt(variance.astype(np.float64) + epsilon)
+    return divide(subtract(x, centre), spread)
+
+
+def softmax(x: Tensor, axes: Sequence[int], logarithm: bool = False) -> Tensor | Softmax:
+    if math.prod(x.shape[axis] for axis in axes) != x.size or x.size == 1:
+        raise InputError("a softmax is supported only over all of two or more outputs")
+    if isinstance(x, Traced):
+        return Softmax(x, logarithm)
+    shifted = x - x.max()
+    logarithms = shifted - np.log(np.exp(shifted).sum())
+    return logarithms if logarithm else np.exp(logarithms)
+
+
+def _any_traced(*tensors: Tensor) -> bool:
+    return any(isinstance(tensor, Traced) for tensor in tensors)
+
+
+def _operands(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    """A traced operand first, if there is one. Plain floats keep the precision of the first."""
+    if isinstance(b, Traced) and not isinstance(a, Traced):
+        a, b = b, a
+    if isinstance(a, Traced):
+        b = b if isinstance(b, Traced) else np.asarray(b, dtype=np.float64)
+    else:
+        a = np.asarray(a)
+        b = np.asarray(b, dtype=a.dtype if a.dtype.kind == "f" else None)
+    checked_shape(np.broadcast_shapes(a.shape, b.shape), a)
+    return a, b
+
+
+def _pairs(a: Traced, b: Traced) -> Traced:
+    shape = np.broadcast_shapes(a.shape, b.shape)
+    return concatenate([reshape(broadcast(x, shape), [*shape, 1]) for x in (a, b)], axis=-1)
+
+
+def _last_axis(x: Traced, start: int, stop: int | None) -> Traced:
+    return x.rearranged(lambda part: part[..., start:stop])

@@ -1,0 +1,1 @@
+"""Reading properties in VNN-LIB."""
