@@ -1,0 +1,64 @@
+"""Show a model's layers, activations and size, as they are verified."""
+
+import argparse
+from collections import Counter
+
+import numpy as np
+from scipy import sparse
+
+from stairverify.cli.options import add_clip, add_model, clip_range
+from stairverify.cli.study import describe
+from stairverify.cli.terminal import counted, say, show_notes, show_table
+from stairverify.formats.models import read_model
+from stairverify.formats.reading import about
+from stairverify.model.activation import PiecewiseLinear, relu
+from stairverify.model.layer import Layer
+
+EPILOG = """\
+Layers are shown after folding: constants, normalization and chains of elementwise operators are
+part of the weights and activations.
+
+examples:
+  stairverify info model.onnx
+  stairverify info model.keras
+"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_model(parser)
+    add_clip(parser)
+
+
+def run(options: argparse.Namespace) -> None:
+    model = read_model(options.model, clip_range(options))
+    with about(options.model):
+        model = model.checked()
+    network = model.network
+    weights = [_weights(layer) for layer in network.layers]
+    show_notes(model.notes)
+    say(f"model    {describe(options.model, model)}")
+    say(f"input    {counted(network.input_size, 'value')} of shape {model.input_shape}")
+    say(f"output   {counted(network.output_size, 'value')}")
+    say(f"size     {counted(sum(network.sizes[1:]), 'neuron')}, {counted(sum(weights), 'weight')}")
+    rows = []
+    for at, (layer, sources) in enumerate(zip(network.layers, network.sources, strict=True)):
+        functions = layer.table.functions
+        reads = ",".join(str(source or "input") for source in sources)
+        kinds = ", ".join(kind for kind, _ in Counter(map(_kind, functions)).most_common())
+        pieces = max(function.pieces for function in functions)
+        sizes = (f"{layer.size:,}", f"{weights[at]:,}")
+        rows.append([at + 1, reads, *sizes, kinds, f"{pieces:,}", f"{len(functions):,}"])
+    show_table(["layer", "reads", "neurons", "weights", "activation", "pieces", "distinct"], rows)
+
+
+def _weights(layer: Layer) -> int:
+    is_sparse = sparse.issparse(layer.weights)
+    return layer.weights.nnz if is_sparse else int(np.count_nonzero(layer.weights))
+
+
+def _kind(function: PiecewiseLinear) -> str:
+    if function.pieces == 1:
+        return "linear"
+    if function == relu():
+        return "relu"
+    return "piecewise linear" if function.slopes.any() else "steps"

@@ -1,0 +1,146 @@
+"""Options that several commands share, and the types of their values."""
+
+import argparse
+import re
+from fractions import Fraction
+from typing import Any, NoReturn
+
+from stairverify.errors import InputError
+from stairverify.formats.tracing.builder import UNBOUNDED, InputRange
+from stairverify.solvers import SOLVERS
+from stairverify.verifiers import METHODS
+
+_DECIMAL = r"(\d{1,40}\.?\d{0,60}|\.\d{1,60})([eE][+-]?\d{1,2})?"
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        # An abbreviation that works today would break when an option is added.
+        layout = argparse.RawDescriptionHelpFormatter
+        super().__init__(**settings, allow_abbrev=False, formatter_class=layout)
+        # By default -1/2 and -1e-3 are taken for options.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see '{self.prog} --help')")
+
+
+def number(text: str) -> Fraction:
+    """A decimal or a quotient of two, kept exact so that 255 times 1/255 is 1."""
+    if not re.fullmatch(rf"[+-]?{_DECIMAL}(/{_DECIMAL})?", text, re.ASCII):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number like 0.03, 8e-3 or 2/255")
+    numerator, _, denominator = text.partition("/")
+    if not Fraction(denominator or 1):
+        raise argparse.ArgumentTypeError(f"{text!r} divides by zero")
+    return Fraction(numerator) / Fraction(denominator or 1)
+
+
+def non_negative(text: str) -> Fraction:
+    if (value := number(text)) < 0:
+        raise argparse.ArgumentTypeError(f"must not be negative, but is {text}")
+    return value
+
+
+def positive(text: str) -> Fraction:
+    if (value := number(text)) <= 0:
+        raise argparse.ArgumentTypeError(f"must be positive, but is {text}")
+    return value
+
+
+def _job_count(text: str) -> int:
+    if not re.fullmatch(r"[1-9]\d{0,3}", text, re.ASCII):
+        raise argparse.ArgumentTypeError(f"must be a whole number from 1 to 9999, not {text!r}")
+    return int(text)
+
+
+def _selection(text: str) -> list[tuple[int, int | None]]:
+    spans = []
+    for part in text.split(","):
+        if not re.fullmatch(r"\d{1,12}|\d{0,12}:\d{0,12}", part, re.ASCII):
+            raise argparse.ArgumentTypeError(f"{text!r} is not like 7, 0:100 or 3,5,10:20")
+        start, colon, stop = part.partition(":")
+        first = int(start or 0)
+        spans.append((first, (int(stop) if stop else None) if colon else first + 1))
+    return spans
+
+
+def add_model(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "model", metavar="MODEL", help="ONNX, QONNX, Keras or Larq, or saved by stairverify"
+    )
+
+
+def add_clip(group: argparse._ActionsContainer) -> None:
+    group.add_argument(
+        "--clip",
+        nargs=2,
+        type=number,
+        metavar=("LOW", "HIGH"),
+        help="the range of the model's inputs, which perturbations stay in (default: none)",
+    )
+
+
+def clip_range(options: argparse.Namespace) -> InputRange:
+    if options.clip is None:
+        return UNBOUNDED
+    low, high = map(float, options.clip)
+    if low >= high:
+        raise InputError(f"--clip {low:g} {high:g} is empty: LOW must be below HIGH")
+    return low, high
+
+
+def add_effort(group: argparse._ActionsContainer, timeout: int | None, scope: str) -> None:
+    group.add_argument(
+        "--timeout",
+        type=non_negative,
+        default=timeout,
+        metavar="SECONDS",
+        help=f"the time limit {scope} (default: {timeout or 'none'})",
+    )
+    group.add_argument(
+        "--jobs", type=_job_count, default=1, metavar="N", help="cores to use (default: 1)"
+    )
+    group.add_argument("--solver", choices=SOLVERS, help="(default: one that needs no licence)")
+
+
+def add_study(parser: argparse.ArgumentParser, timeout: int) -> None:
+    """What `verify` and `radius` share."""
+    add_model(parser)
+    parser.add_argument(
+        "inputs",
+        nargs="+",
+        metavar="INPUTS",
+        help="files of one or many inputs: .npy, .npz (or FILE.npz:NAME), CSV, IDX or PNG",
+    )
+    data = parser.add_argument_group("inputs", "The model gets SCALE * stored value + OFFSET.")
+    data.add_argument("--scale", type=number, default=Fraction(1), help="as in 1/255 (default: 1)")
+    data.add_argument("--offset", type=number, default=Fraction(0), help="(default: 0)")
+    add_clip(data)
+    data.add_argument(
+        "--select",
+        type=_selection,
+        metavar="ROWS",
+        help="which inputs, counted from 0: 7, 0:100 (the first 100) or 3,5,10:20 (default: all)",
+    )
+    labels = parser.add_argument_group(
+        "labels", "By default, those in INPUTS; without any, the model's own predictions."
+    ).add_mutually_exclusive_group()
+    labels.add_argument("--label", type=int, metavar="CLASS", help="one class for all inputs")
+    labels.add_argument(
+        "--labels", metavar="FILE", help="a class, or a one-hot row, for each input"
+    )
+    labels.add_argument("--label-column", choices=["first", "last"], help="of a table in INPUTS")
+    effort = parser.add_argument_group("effort")
+    add_effort(effort, timeout, "for each input and epsilon")
+    effort.add_argument(
+        "--method",
+        choices=METHODS,
+        default="auto",
+        metavar="NAME",
+        help=f"{', '.join(METHODS)} (default: auto)",
+    )
+    output = parser.add_argument_group("output")
+    output.add_argument("--output", metavar="FILE", help="write every result to a .json or .csv")
+    output.add_argument(
+        "--counterexamples", metavar="FOLDER", help="save each one as .npy, and images also as .png"
+    )
