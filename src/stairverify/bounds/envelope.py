@@ -25,10 +25,6 @@ class Roof:
         """The intercept of the lowest line with this slope that stays above the graph."""
         return (self.y - slope[:, None] * self.t).max(axis=1)
 
-    def at(self, t: Array) -> Array:
-        slope = self.tangent(t)
-        return slope * t + self.height(slope)
-
     def tangent(self, at: Array) -> Array:
         """The slope of the hull's edge above `at`. At the midpoint, that line has least area."""
         rows = np.arange(len(at))

@@ -15,26 +15,28 @@ from stairverify.search.certificate import lagrangian_bounds
 from stairverify.search.normalized import Normalized, Outline
 
 P = dict(
-    eta=1.0,
+    eta=2.0,
     dec=0.3,
-    s0=0.15,
+    s0=0.05,
     up=1.4,
     dn=0.5,
-    rel=0.2,
+    rel=0.15,
     om=0.5,
     avg=0.4,
     K=8,
-    stall=0.1,
-    own=1.0,
+    stall=0.05,
+    own=6.0,
     pw=2,
     at=0.0,
-    l1=1.0,
+    l1=3.0,
     lp=8,
-    warm=1.0,
-    skip=0.0,
+    warm=0.9,
+    skip=0.5,
     rep=2,
     rounds=99,
-    res=0.0,
+    res=0.7,
+    mid=1.0,
+    soft=0.0,
 )
 FEW_INPUTS = 24
 
@@ -68,7 +70,7 @@ class Ascent:
 
     bounds: Array  # on sign * quantity
     point: Array  # (quantities, queries): roughly where the relaxation attains the bound
-    influence: Array  # (variables, queries): the bound's sensitivity to each output
+    gaps: Array  # for each quantity, what its relaxation adds to the first query's bound
     multipliers: Array  # (constraints, queries)
 
 
@@ -94,12 +96,10 @@ def ascend(
         if deadline.passed:
             break
     pulls = state.pulls / scaled.radius[:, None] * scaled.radius[queries.index]
-    low, high = subnetwork.ranges
-    per_output = np.divide(2, high - low, out=np.zeros(low.size), where=high > low)[:, None]
     return Ascent(
         bounds=lagrangian_bounds(subnetwork, queries.index, queries.sign, pulls),
         point=state.average,
-        influence=state.weight[:, :1] * per_output * scaled.radius[queries.index[0]],
+        gaps=state.gaps(),
         multipliers=np.nan_to_num(state.multipliers * unit, posinf=0),
     )
 
@@ -120,6 +120,12 @@ class _State:
         shape = scaled.centre.size, len(queries)
         self.pulls, self.t, self.average = (np.zeros(shape, np.float32) for _ in range(3))
         self.weight, self.v = (np.zeros((subnetwork.size, shape[1]), np.float32) for _ in range(2))
+        # The inputs are most of the work, and in a plain network need no clearing and adding.
+        self.only_first_reads_inputs = (
+            isinstance(scaled.weights[0], np.ndarray)
+            and self.stages[0].reads == slice(0, self.inputs)
+            and all(stage.reads.start >= self.inputs for stage in self.stages[1:])
+        )
         self.tracked = slice(0 if self.few_inputs else self.inputs, None)
 
         self.multipliers = multipliers.clip(0, 1e6).astype(np.float32)
@@ -141,9 +147,7 @@ class _State:
         pulls[self.tracked] = 0
         pulls[self.restricted] = self.spread @ self.multipliers
         pulls[self.queries.index, np.arange(len(self.queries))] += self.queries.sign
-        weight[:] = 0
-        if self.few_inputs:
-            weight[: self.inputs] = pulls[: self.inputs]
+        weight[self.inputs if self.only_first_reads_inputs else 0 :] = 0
         for k, stage in reversed(list(enumerate(self.stages))):
             pull = pulls[stage.writes]
             if k < len(self.slopes):
@@ -152,15 +156,20 @@ class _State:
                 rising -= weight[stage.writes]
                 rising *= self.slopes[k][1]
                 pull += rising
-            weight[stage.reads] += self.scaled.weights[k].T @ pull
+            if k == 0 and self.only_first_reads_inputs:
+                np.matmul(self.scaled.weights[0].T, pull, out=weight[stage.reads])
+            else:
+                weight[stage.reads] += self.scaled.weights[k].T @ pull
+        if self.few_inputs:
+            weight[: self.inputs] += pulls[: self.inputs]
 
     def forward(self, iteration: int) -> None:
         x, t = self.v[: self.inputs], self.t
         if self.few_inputs and iteration:
             # With few inputs the best corner jumps about; its average does not.
-            x += np.float32(P["om"]) * (_signs(self.weight[: self.inputs]) - x)
+            x += np.float32(P["om"]) * (np.sign(self.weight[: self.inputs]) - x)
         else:
-            x[:] = _signs(self.weight[: self.inputs])
+            _store_signs(self.weight[: self.inputs], x)
         if self.few_inputs:
             t[: self.inputs] = x
         rate = np.float32(P["eta"] / (1 + P["dec"] * iteration))
@@ -177,23 +186,53 @@ class _State:
             self.average[: self.inputs, 0] += share * (x[:, 0] - self.average[: self.inputs, 0])
         self._improve_multipliers()
 
+    def gaps(self) -> Array:
+        gaps = np.zeros(len(self.t))
+        for stage, outline in zip(self.stages, self.scaled.outlines, strict=False):
+            t = (1 - P["mid"]) * self.average[stage.writes, :1].clip(-1, 1)
+            thickness = (outline.slope * t + outline.intercept).min(axis=0).sum(axis=0)[:, 0]
+            w = self.weight[stage.writes, 0]
+            if P["res"]:
+                t = self.average[stage.writes, :1].clip(-1, 1)
+                roofs = (outline.slope * t + outline.intercept).min(axis=0)[:, :, 0]
+                lo, hi = stage.envelope.lowest, stage.envelope.highest
+                y = stage.table(
+                    self.scaled.centre[stage.writes] + self.scaled.radius[stage.writes] * t[:, 0]
+                )
+                y = (2 * y - lo - hi) / (hi - lo + 1e-300)
+                thickness = (1 - P["res"]) * thickness + P["res"] * np.where(
+                    w > 0, roofs[0] - y, roofs[1] + y
+                )
+            gaps[stage.writes] = np.abs(w) * thickness.clip(0)
+        return np.nan_to_num(gaps, posinf=0)
+
     def _improve_multipliers(self) -> None:
         """Rprop: a step grows while its constraint stays on one side, and shrinks when it flips."""
-        direction = np.sign(self.side * self.t[self.constraints.index] - 1)
+        excess = self.side * self.t[self.constraints.index] - 1
+        direction = np.sign(excess)
         direction *= (self.multipliers > 0) | (direction > 0)
         trend = direction * self.direction
         self.step *= (
             1 + np.float32(P["up"] - 1) * (trend > 0) - np.float32(1 - P["dn"]) * (trend < 0)
         )
-        self.multipliers = np.maximum(self.multipliers + self.step * direction, 0)
+        self.multipliers = np.maximum(
+            self.multipliers
+            + self.step
+            * (
+                direction * np.minimum(np.abs(excess) / np.float32(P["soft"]), 1)
+                if P["soft"]
+                else direction
+            ),
+            0,
+        )
         self.direction = direction
 
 
-def _signs(values: Array) -> Array:
+def _store_signs(values: Array, out: Array) -> None:
     """±1 by the sign bit, several times faster than `numpy.sign`."""
-    bits = values.view(np.uint32) & np.uint32(0x80000000)
+    bits = out.view(np.uint32)
+    np.bitwise_and(values.view(np.uint32), np.uint32(0x80000000), out=bits)
     bits |= np.float32(1).view(np.uint32)
-    return bits.view(np.float32)
 
 
 def _slope_at(outline: Outline, t: Array) -> Array:

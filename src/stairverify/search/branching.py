@@ -47,12 +47,12 @@ def _scores(last: Round, thresholds: np.ndarray) -> np.ndarray:
     """
     keys, inputs = last.queries.key, last.region.subnetwork.free.size
     low = np.flatnonzero((keys[:-1] % 2 == 0) & (keys[1:] == keys[:-1] + 1))
-    gapped = np.flatnonzero(last.gaps)
+    gapped = np.flatnonzero(last.region.gaps)
     extremes = last.extremes[gapped].clip(-1, 1)
     moved = np.abs(extremes[:, low + 1] - extremes[:, low]) / 2
-    scores = np.zeros(last.gaps.size)
-    scores[last.queries.index[low]] = last.gaps[gapped] @ moved ** P["pw"]
-    scores += P["own"] * last.gaps / np.maximum(thresholds, 1) ** P.get("tp", 0)
+    scores = np.zeros(last.region.gaps.size)
+    scores[last.queries.index[low]] = last.region.gaps[gapped] @ moved ** P["pw"]
+    scores += P["own"] * last.region.gaps / np.maximum(thresholds, 1) ** P.get("tp", 0)
     scores[last.region.subnetwork.stages[0].writes] *= P["l1"]
     scores[:inputs] *= P.get("inp", 1)
     return scores

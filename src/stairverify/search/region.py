@@ -15,7 +15,7 @@ class Region:
     # The limits that were imposed. The others follow from these and need no multiplier.
     constraints: Sides
     near: Array  # where the relaxed objective was largest
-    influence: Array  # the objective's sensitivity to each variable there
+    gaps: Array  # how much each neuron's relaxation added to it, relatively
     multipliers: Array  # (constraints, sides): where each query's last ascent ended
     waited: Array  # for each side, the rounds since it was last a query
 
@@ -27,7 +27,7 @@ class Region:
             subnetwork,
             constraints=Sides(rows, -np.ones(rows.size)),
             near=lower / 2 + upper / 2,
-            influence=np.zeros(subnetwork.size),
+            gaps=np.zeros(lower.size),
             multipliers=np.zeros((rows.size, 2 * lower.size), np.float32),
             waited=np.ones(2 * lower.size, np.float32),
         )

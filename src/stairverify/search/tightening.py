@@ -28,7 +28,6 @@ class Round:
     region: Region
     queries: Sides
     extremes: Array  # (quantities, queries), on a scale where the limits were -1 and 1
-    gaps: Array  # what each neuron's relaxation adds to the bound
     progress: float  # the share by which the widths shrank, weighted by gap
 
 
@@ -36,7 +35,7 @@ def tighten(region: Region, deadline: Deadline) -> Round | None:
     """One round, or None if it proves the region empty."""
     subnetwork = region.subnetwork
     scaled = Normalized(subnetwork)
-    queries = _queries(region, _gaps(region))
+    queries = _queries(region)
     start = region.near, region.multipliers[:, queries.key] * P["warm"]
     ascent = ascend(subnetwork, scaled, queries, region.constraints, start, P["K"], deadline)
     tighter = region.narrowed(queries, ascent.bounds)
@@ -47,13 +46,13 @@ def tighten(region: Region, deadline: Deadline) -> Round | None:
     tighter = replace(
         tighter,
         near=scaled.centre + scaled.radius * np.nan_to_num(ascent.point[:, 0]).clip(-1, 1),
-        influence=np.nan_to_num(ascent.influence[:, 0]),
+        gaps=ascent.gaps * (tighter.thresholds > 0),
         multipliers=multipliers,
         waited=waited,
     )
-    (lower, upper), gaps = tighter.subnetwork.limits, _gaps(tighter)
+    (lower, upper), gaps = tighter.subnetwork.limits, tighter.gaps
     shrunk = 1 - (upper - lower) / (2 * scaled.radius)
-    return Round(tighter, queries, ascent.point, gaps, gaps @ shrunk / (gaps.sum() or np.inf))
+    return Round(tighter, queries, ascent.point, gaps @ shrunk / (gaps.sum() or np.inf))
 
 
 def propagate(region: Region, deadline: Deadline) -> Region | None:
@@ -74,23 +73,9 @@ def propagate(region: Region, deadline: Deadline) -> Region | None:
     return replace(region, subnetwork=tighter)
 
 
-def _gaps(region: Region) -> Array:
-    gaps = np.zeros(region.near.size)
-    for stage in region.subnetwork.stages:
-        envelope, middle = stage.envelope, stage.lower / 2 + stage.upper / 2
-        thickness = envelope.above.at(middle) + envelope.below.at(middle)
-        influence = region.influence[stage.writes]
-        t = region.near[stage.writes].clip(stage.lower, stage.upper)
-        y = stage.table(t)
-        excess = np.where(influence > 0, envelope.above.at(t) - y, envelope.below.at(t) + y)
-        gap = P["res"] * excess + (1 - P["res"]) * thickness
-        gaps[stage.writes] = np.abs(influence) * gap.clip(0) * (envelope.last > envelope.first)
-    return gaps
-
-
-def _queries(region: Region, gaps: Array) -> Sides:
+def _queries(region: Region) -> Sides:
     """The objectives, the tightest first, then the sides most worth tightening."""
-    subnetwork = region.subnetwork
+    subnetwork, gaps = region.subnetwork, region.gaps
     rows = subnetwork.size + np.argsort(subnetwork.objectives.upper, kind="stable")
     worth = (gaps + 0.1 * gaps.mean() + 1e-300) * (region.thresholds > 0)
     if subnetwork.free.size <= FEW_INPUTS:
