@@ -53,6 +53,7 @@ $(VENV)/.requirements: envs/requirements.txt pyproject.toml
 		exit 1; } >&2
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --requirement envs/requirements.txt --editable .
+	$(BIN)/python -m compileall -q src
 	@touch $@
 
 $(VENV)/.development: $(VENV)/.requirements envs/development.txt
