@@ -11,6 +11,7 @@ from stairverify.solvers import SOLVERS
 from stairverify.verifiers import METHODS
 
 _DECIMAL = r"(\d{1,40}\.?\d{0,60}|\.\d{1,60})([eE][+-]?\d{1,2})?"
+_LARGEST = 10**30  # sums and products with inputs stay finite
 
 
 class Parser(argparse.ArgumentParser):
@@ -32,7 +33,10 @@ def number(text: str) -> Fraction:
     numerator, _, denominator = text.partition("/")
     if not Fraction(denominator or 1):
         raise argparse.ArgumentTypeError(f"{text!r} divides by zero")
-    return Fraction(numerator) / Fraction(denominator or 1)
+    value = Fraction(numerator) / Fraction(denominator or 1)
+    if abs(value) > _LARGEST:
+        raise argparse.ArgumentTypeError(f"{text} is too large")
+    return value
 
 
 def non_negative(text: str) -> Fraction:

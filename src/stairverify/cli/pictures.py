@@ -11,6 +11,7 @@ from stairverify.model.arrays import Array
 _PANEL = 224  # pixels that a small image is enlarged to
 _MARGIN = 12
 _CAPTION = 24
+_PAPER = "#d6e4f5"  # tinted, so that white pixels stand out from it
 _LEAST_SIDE = 8  # of an image that is only guessed from a flat input
 
 
@@ -40,7 +41,7 @@ def compare(x: Array, witness: Array, captions: tuple[str, str], clip: InputRang
     rows, columns = panels[0].shape[:2]
     zoom = max(_PANEL // max(rows, columns), 1)
     pitch = max(columns * zoom, _PANEL) + _MARGIN
-    sheet = Image.new("RGB", (3 * pitch + _MARGIN, rows * zoom + _CAPTION + 2 * _MARGIN), "white")
+    sheet = Image.new("RGB", (3 * pitch + _MARGIN, rows * zoom + _CAPTION + 2 * _MARGIN), _PAPER)
     titles = (*captions, f"difference: at most {change:.3g}")
     for place, (panel, title) in enumerate(zip(panels, titles, strict=True)):
         pixels = np.rint(255 * panel).astype(np.uint8).repeat(zoom, 0).repeat(zoom, 1)

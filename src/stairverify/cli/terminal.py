@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 
 def say(line: str = "") -> None:
-    print(_printable(line))
+    print(_printable(line), flush=True)
 
 
 def complain(line: str) -> None:

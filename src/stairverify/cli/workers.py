@@ -5,9 +5,10 @@ import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent import futures
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager
 from functools import cache, partial
 from typing import Any, TypeVar
 
@@ -61,13 +62,28 @@ def _in_parallel(
     others = set(multiprocessing.active_children())
     with futures.ProcessPoolExecutor(workers, context, _start_worker) as pool:
         try:
-            for finished in futures.as_completed([pool.submit(work, task) for task in tasks]):
+            with _interrupts_held():
+                pending = [pool.submit(work, task) for task in tasks]
+            for finished in futures.as_completed(pending):
                 yield finished.result()
         except BrokenProcessPool:
             raise StairverifyError("a worker was killed, perhaps for lack of memory") from None
         finally:
             for worker in set(multiprocessing.active_children()) - others:
                 worker.terminate()
+
+
+@contextmanager
+def _interrupts_held() -> Iterator[None]:
+    """Workers inherit this, so Ctrl-C cannot make one print a traceback while it starts."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _start_worker() -> None:

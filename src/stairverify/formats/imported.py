@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from stairverify.errors import InputError
-from stairverify.formats.tracing.builder import UNBOUNDED, InputRange
+from stairverify.formats.tracing.builder import InputRange
 from stairverify.formats.tracing.operations import Softmax, Tensor
 from stairverify.formats.tracing.traced import Traced
 from stairverify.model.arrays import Array
@@ -28,7 +28,7 @@ class ImportedModel:
     input_shape: tuple[int, ...]  # with the batch axis, if the source has one
     runtime: str | None  # what `forward` runs; None if that is `network` itself
     forward: Callable[[Array], Array]  # takes one tensor of `input_shape`
-    input_range: InputRange = UNBOUNDED  # `network` may be wrong outside it
+    input_range: InputRange  # `network` may be wrong outside it
     dropped: Literal["softmax", "log-softmax"] | None = None
     notes: tuple[str, ...] = ()
     # Starting the source's own runtime can take seconds, so it waits until `checked` is called.

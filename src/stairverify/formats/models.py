@@ -29,7 +29,8 @@ def read_model(source: Any, input_range: InputRange = UNBOUNDED) -> ImportedMode
         model = _read_foreign(os.fspath(source), input_range)
     if model is None:
         network = Network(read_layers(source))
-        return ImportedModel(network, "stairverify", (network.input_size,), None, network)
+        shape = (network.input_size,)
+        return ImportedModel(network, "stairverify", shape, None, network, input_range)
     return model
 
 

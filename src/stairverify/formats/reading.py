@@ -31,7 +31,9 @@ def about(subject: object) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{subject}: {error}") from None
+        cause = str(error)  # which may quote any amount of a damaged file
+        cause = cause if len(cause) <= 400 else f"{cause[:300]} ... {cause[-90:]}"
+        raise InputError(f"{subject}: {cause}") from None
 
 
 @contextmanager

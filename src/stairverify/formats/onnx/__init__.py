@@ -1,1 +1,6 @@
 """Reading ONNX and QONNX models."""
+
+# Importing these registers their operators.
+from stairverify.formats.onnx import activations, arithmetic, quantizers, shapes, spatial
+
+__all__ = ["activations", "arithmetic", "quantizers", "shapes", "spatial"]

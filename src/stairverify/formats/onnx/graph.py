@@ -9,7 +9,6 @@ import onnx
 
 from stairverify.errors import InputError
 from stairverify.formats.graphs import evaluation_order
-from stairverify.formats.onnx import activations, arithmetic, quantizers, shapes, spatial  # noqa: F401
 from stairverify.formats.onnx.registry import QONNX, STANDARD, Operator
 from stairverify.formats.onnx.tensors import attribute_value, tensor_value
 from stairverify.formats.reading import about, refusing

@@ -1,0 +1,88 @@
+import csv
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from formats.onnx_models import run_onnxruntime, save
+
+from stairverify.formats.vnnlib.reader import read_vnnlib
+
+DECLARATIONS = "".join(f"(declare-const {name} Real)" for name in ("X_0", "X_1", "Y_0", "Y_1"))
+SECOND = "(assert (= X_1 0))"
+
+
+def check(run, assertions, model="steps.net", options=""):
+    Path("spec.vnnlib").write_text(DECLARATIONS + SECOND + assertions)
+    return run(f"check {model} spec.vnnlib {options}")
+
+
+def witness(output):
+    pairs = re.findall(r"\(([XY])_\d+ (-?\d+\.\d+)\)", output)
+    return (np.array([float(value) for name, value in pairs if name == each]) for each in "XY")
+
+
+@pytest.mark.parametrize(
+    ("assertions", "answer"),
+    [
+        ("(assert (<= 0 X_0 0.99))(assert (>= Y_1 Y_0))", "unsat"),
+        ("(assert (<= 0 X_0 1))(assert (>= Y_1 Y_0))", "sat"),
+        ("(assert (and (<= 0 X_0) (< X_0 1)))(assert (> Y_1 5))", "unsat"),
+        ("(assert (<= 0 X_0 2))(assert (and (>= Y_0 0.5) (>= Y_1 0.5)))", "unsat"),
+        ("(assert (or (<= 0 X_0 0.5) (<= -3 X_0 -2)))(assert (>= Y_1 0))", "unsat"),
+        ("(assert (or (and (<= 0 X_0 0.5) (>= Y_1 0)) (and (<= 2 X_0 3) (>= Y_0 0))))", "unsat"),
+        ("(assert (or (and (<= 0 X_0 0.5) (>= Y_1 0)) (<= 2 X_0 3)))", "sat"),
+    ],
+)
+def test_answers(assertions, answer, run):
+    done = check(run, assertions)
+    assert (done.code, done.rows[0]) == (0, [answer])
+
+
+def test_the_witness_has_the_competitions_form(run):
+    done = check(run, "(assert (or (<= -2 X_0 -1) (<= 0 X_0 1)))(assert (>= Y_1 0))")
+    assert done.out == "sat\n((X_0 1.0)\n (X_1 0.0)\n (Y_0 -1.0)\n (Y_1 1.0))\n"
+
+
+def test_a_tie_does_not_meet_a_strict_condition(run):
+    done = check(run, "(assert (<= 0 X_0 2))(assert (> Y_1 1))", options="--timeout 2")
+    assert done.rows[0] in (["unsat"], ["unknown"])
+
+
+def test_no_time_is_a_timeout(run):
+    done = check(run, "(assert (<= 0 X_0 0.5))(assert (>= Y_1 0))", options="--timeout 0")
+    assert (done.code, done.out) == (0, "timeout\n")
+
+
+def test_a_softmax_allows_only_rankings(run, tmp_path):
+    model = save(tmp_path, [1, 2], lambda g, x: g.Softmax(x)).name
+    done = check(run, "(assert (<= 0.2 X_0 0.3))(assert (>= Y_0 0.5))", model)
+    assert (done.code, "ends in a softmax" in done.err) == (2, True)
+    _, y = witness(check(run, "(assert (<= 0.2 X_0 0.3))(assert (>= Y_0 Y_1))", model).out)
+    assert y.sum() == pytest.approx(1)
+
+
+def test_sizes_must_match(run, examples):
+    done = run("check steps.net", examples / "ring.vnnlib")
+    assert (done.code, done.out) == (2, "")
+    assert "declares 144 inputs and 4 outputs, but the model has 2 and 2" in done.err
+
+
+def test_the_example(run, examples):
+    assert run("check", examples / "shapes.onnx", examples / "ring.vnnlib").out == "unsat\n"
+
+
+def test_the_competitions_test_instances(run, data_dir):
+    folder = data_dir / "vnncomp"
+    with open(folder / "answers.csv", newline="") as stream:
+        instances = [row for row in csv.DictReader(stream) if row["model"].startswith("test/")]
+    assert len(instances) == 5
+    for instance in instances:
+        model, spec = folder / instance["model"], folder / instance["spec"]
+        done = run("check", model, spec, "--timeout", instance["timeout_s"])
+        assert done.rows[0] == [instance["answer"]]
+        if instance["answer"] == "sat":
+            (case,), (x, y) = read_vnnlib(spec).cases, witness(done.out)
+            assert x in case.box
+            assert case.violations[0].margin(y) >= 0
+            np.testing.assert_array_equal(run_onnxruntime(model, [x])[0], y)

@@ -1,0 +1,269 @@
+"""Each operator against onnxruntime."""
+
+import itertools
+
+import numpy as np
+import pytest
+from formats.onnx_models import assert_agrees_with_onnxruntime, sample_inputs, save
+from onnx import TensorProto, helper, numpy_helper
+
+import stairverify as sv
+
+IMAGE = [1, 4, 6, 5]
+ROW = [1, 6]
+
+
+def batch_norm(g, x, channels, **attributes):
+    scale = g.normal(channels) * (np.arange(channels) != 1).astype(np.float32)
+    statistics = g.normal(channels), g.normal(channels), g.normal(channels) ** 2
+    return g.BatchNormalization(x, scale, *statistics, **attributes)
+
+
+def fake_quantize(g, x, scale, zero, **attributes):
+    return g.DequantizeLinear(
+        g.QuantizeLinear(x, scale, zero, **attributes), scale, zero, **attributes
+    )
+
+
+def flatten_by_shape_arithmetic(g, x):
+    batch = g.Unsqueeze(g.Gather(g.Shape(x), 0), [0])
+    rest = g.Div(g.ReduceProd(g.Slice(g.Shape(x), [1], [2**63 - 1])), [1])
+    return g.MatMul(g.Reshape(x, g.Concat(batch, rest, axis=0)), g.normal(120, 3))
+
+
+def residual(g, x):
+    hidden = g.Relu(g.Conv(x, g.normal(4, 4, 3, 3), pads=[1] * 4))
+    branch = batch_norm(g, g.Conv(hidden, g.normal(4, 4, 1, 1)), 4)
+    return g.Add(g.Relu(g.Add(branch, hidden)), x)
+
+
+def quantized_convolution(g, x):
+    weights = g.rng.integers(-127, 128, (3, 4, 3, 3)).astype(np.int8)
+    scales = (g.normal(3) ** 2 + 1) / 300
+    kernel = g.DequantizeLinear(weights, scales, np.zeros(3, np.int8), axis=0)
+    bias = g.DequantizeLinear(np.array([5, -900, 70], np.int32), scales / 50, axis=0)
+    sums = g.Conv(fake_quantize(g, x, 0.03125, np.uint8(120)), kernel, bias, pads=[1] * 4)
+    levels = g.QuantizeLinear(g.Relu(sums), 0.11, np.uint8(3))
+    pooled = g.MaxPool(levels, kernel_shape=[2, 2], strides=[2, 2])
+    return g.DequantizeLinear(g.Flatten(pooled), 0.11, np.uint8(3))
+
+
+CASES = {
+    "matmul": (ROW, lambda g, x: g.MatMul(x, g.normal(6, 3))),
+    "matmul from the left": ([6], lambda g, x: g.MatMul(g.normal(3, 6), x)),
+    "matmul by a vector": ([2, 3], lambda g, x: g.MatMul(x, g.normal(3))),
+    "vector by a matrix": ([3], lambda g, x: g.MatMul(x, g.normal(2, 3, 4))),
+    "batched matmul": (
+        IMAGE,
+        lambda g, x: g.MatMul(g.normal(4, 2, 6), g.MatMul(x, g.normal(5, 2))),
+    ),
+    "symbolic batch": (["N", 6], lambda g, x: g.Gemm(x, g.normal(6, 2))),
+    "traced gemm addend": (ROW, lambda g, x: g.Gemm(x, g.normal(6, 6), g.Relu(x), beta=0.5)),
+    "arithmetic": (ROW, lambda g, x: g.Div(g.Sub(2.0, g.Mul(g.normal(6), x)), g.normal(3, 1))),
+    "sum and mean": (ROW, lambda g, x: g.Mean(g.Sum(x, g.Relu(x), 1.0), g.Neg(g.Abs(x)))),
+    "cancelling": (ROW, lambda g, x: g.Relu(g.Add(g.Sub(x, x), g.normal(6)))),
+    "shape arithmetic": (["N", 4, 6, 5], flatten_by_shape_arithmetic),
+    "residual": (IMAGE, residual),
+    "batch norm": (IMAGE, lambda g, x: g.Relu(batch_norm(g, x, 4, epsilon=0.1))),
+    "batch norm of signs": (
+        ROW,
+        lambda g, x: g.Sign(batch_norm(g, g.MatMul(g.Sign(x), g.signs(6, 9)), 9)),
+    ),
+    "ties of signs": (ROW, lambda g, x: g.Sign(g.Mul(g.MatMul(g.Sign(x), g.signs(6, 9)), -0.3))),
+    "larq's sign": (ROW, lambda g, x: g.Sign(g.Add(g.Sign(x), 0.1))),
+    "leaky relu": (ROW, lambda g, x: g.LeakyRelu(g.Neg(g.LeakyRelu(x)), alpha=-2.0)),
+    "prelu": (IMAGE, lambda g, x: g.PRelu(x, g.normal(4, 1, 1))),
+    "thresholded relu": (ROW, lambda g, x: g.ThresholdedRelu(x)),
+    "hard sigmoid": (ROW, lambda g, x: g.HardSigmoid(x, alpha=-0.4)),
+    "clip": (ROW, lambda g, x: g.Clip(g.Clip(x, "", 2.0), -1.0)),
+    "crossed clip": (ROW, lambda g, x: g.Add(x, g.Clip(x, 2.0, 1.0))),
+    "open clip": (ROW, lambda g, x: g.Clip(x, float("-inf"), float(np.finfo(np.float32).max))),
+    "max and min": (ROW, lambda g, x: g.Min(g.Max(g.normal(6), x, g.Neg(x)), g.Add(x, 1.0), 2.0)),
+    "clip then round": (ROW, lambda g, x: g.Round(g.Clip(x, -2.5, 2.5))),
+    "round then clip": (ROW, lambda g, x: g.Clip(g.Add(g.Round(g.Neg(x)), 1.0), -1.0, 2.0)),
+    "floor": (ROW, lambda g, x: g.Min(g.Relu(g.Floor(g.Mul(x, -2.0))), 4.0)),
+    "ceil then sign": (ROW, lambda g, x: g.Sign(g.Ceil(x))),
+    "round of a bounded sum": (ROW, lambda g, x: g.Round(g.MatMul(g.Sign(x), g.normal(6, 4)))),
+    "comparisons": (
+        ROW,
+        lambda g, x: g.Concat(
+            g.Cast(g.Greater(x, 0.5), to=TensorProto.FLOAT),
+            g.Cast(g.LessOrEqual(x, g.Neg(x)), to=TensorProto.FLOAT),
+            g.Where(g.GreaterOrEqual(x, 0.0), 1.0, -1.0),
+            g.Where(g.Less(1.0, x), g.normal(6), 3.0),
+            axis=0,
+        ),
+    ),
+    "odd zero point": (ROW, lambda g, x: fake_quantize(g, x, 1.0, np.int8(-127))),
+    "default zero point": (ROW, lambda g, x: g.DequantizeLinear(g.QuantizeLinear(x, 0.01), 2.0)),
+    "per-axis quantizer": (
+        IMAGE,
+        lambda g, x: fake_quantize(g, x, g.normal(6) ** 2, np.arange(6, dtype=np.uint8), axis=2),
+    ),
+    "clipped integers": (
+        ROW,
+        lambda g, x: g.DequantizeLinear(
+            g.Clip(g.QuantizeLinear(x, 0.2, np.int8(0)), np.int8(-2), np.int8(1)), 0.2
+        ),
+    ),
+    "quantized convolution": (IMAGE, quantized_convolution),
+    "transpose": (IMAGE, lambda g, x: g.Transpose(g.Transpose(g.Relu(x), perm=[0, 2, 3, 1]))),
+    "reshape": (IMAGE, lambda g, x: g.MatMul(g.Reshape(x, [0, 0, -1, 3]), g.normal(3, 2))),
+    "flatten": (IMAGE, lambda g, x: g.MatMul(g.Flatten(x, axis=-2), g.normal(30, 2))),
+    "squeeze": (ROW, lambda g, x: g.Add(g.Squeeze(g.Unsqueeze(x, [0, -1]), [1]), g.normal(2))),
+    "slice": (
+        IMAGE,
+        lambda g, x: g.Slice(x, [1, -1, -99], [99, -99, -99], [1, -1, 2], [2, -2, -1]),
+    ),
+    "gather": (IMAGE, lambda g, x: g.Gather(g.Relu(x), [[0, -1], [2, 2]], axis=2)),
+    "split": (
+        [1, 7],
+        lambda g, x: g.Concat(*g.Split(x, axis=1, num_outputs=3, outputs=3)[::-1], axis=1),
+    ),
+    "concat with a constant": (
+        ROW,
+        lambda g, x: g.Sign(g.Concat(g.normal(1, 2), g.Abs(x), axis=1)),
+    ),
+    "expand and tile": (ROW, lambda g, x: g.Tile(g.Expand(x, [2, 1]), [1, 2])),
+    "pad": (IMAGE, lambda g, x: g.Relu(g.Pad(g.Sign(x), [0, 0, 1, -1, 0, 1, -2, 2], 0.5))),
+    "reflect": (IMAGE, lambda g, x: g.Pad(x, [1, 2], "", [-1], mode="reflect")),
+    "dropout": (ROW, lambda g, x: g.Identity(g.Dropout(x, 0.5, outputs=2)[0])),
+    "reductions": (
+        IMAGE,
+        lambda g, x: g.ReduceMin(
+            g.ReduceMax(g.ReduceMean(g.ReduceSum(x, [0]), [-1], keepdims=0), [1]), keepdims=0
+        ),
+    ),
+    "global pooling": (IMAGE, lambda g, x: g.Sub(g.GlobalMaxPool(x), g.GlobalAveragePool(x))),
+    "pooling of a scaled sum": (
+        IMAGE,
+        lambda g, x: g.MaxPool(
+            batch_norm(g, g.Conv(x, g.signs(3, 4, 2, 2)), 3), kernel_shape=[3, 3]
+        ),
+    ),
+    "1-d conv": ([1, 2, 9], lambda g, x: g.Conv(x, g.normal(3, 2, 4), strides=[2], pads=[3, 1])),
+    "3-d conv": ([2, 2, 3, 4, 3], lambda g, x: g.Conv(x, g.normal(2, 2, 2, 3, 1))),
+    "constant nodes": (
+        ROW,
+        lambda g, x: g.Sum(
+            g.Mul(x, g.Sqrt(g.Pow(g.Constant(value_floats=[1.0, 2, 3, 4, 5, 6]), 3.0))),
+            g.Cast(g.Range(1, 13, 2), to=TensorProto.FLOAT),
+            g.ConstantOfShape(g.Shape(x), value=numpy_helper.from_array(np.float32([2]))),
+            g.Tanh(g.Cast(g.Div([-7], [2]), to=TensorProto.FLOAT)),
+        ),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_operator(name, tmp_path):
+    assert_agrees_with_onnxruntime(save(tmp_path, *CASES[name]))
+
+
+@pytest.mark.parametrize(
+    ("flip_a", "flip_b", "input_first"), list(itertools.product([0, 1], repeat=3))
+)
+def test_gemm_attributes(flip_a, flip_b, input_first, tmp_path):
+    def body(g, x):
+        operands = (x, g.normal(3, 3))[:: 1 if input_first else -1]
+        return g.Gemm(*operands, g.normal(3), alpha=0.5, beta=-2.0, transA=flip_a, transB=flip_b)
+
+    assert_agrees_with_onnxruntime(save(tmp_path, [3, 3], body))
+
+
+@pytest.mark.parametrize(
+    "attributes",
+    [
+        {"pads": [0, 2, 1, 0], "strides": [2, 1]},
+        {"dilations": [2, 3], "pads": [1, 1, 1, 1]},
+        {"group": 2},
+        {"group": 4, "auto_pad": "SAME_UPPER", "strides": [2, 3]},
+        {"auto_pad": "SAME_LOWER", "strides": [2, 1]},
+        {"auto_pad": "VALID", "kernel_shape": [3, 2]},
+    ],
+    ids=str,
+)
+def test_conv_attributes(attributes, tmp_path):
+    def body(g, x):
+        kernel = g.normal(8, 4 // attributes.get("group", 1), 3, 2)
+        return g.Conv(g.Add(x, 1.0), kernel, g.normal(8), **attributes)
+
+    assert_agrees_with_onnxruntime(save(tmp_path, IMAGE, body))
+
+
+@pytest.mark.parametrize("kind", ["MaxPool", "AveragePool", "AveragePool with padding"])
+@pytest.mark.parametrize(
+    "attributes",
+    [
+        {},
+        {"strides": [2, 2], "ceil_mode": 1},
+        {"strides": [3, 3], "ceil_mode": 1, "pads": [1, 1, 2, 1]},
+        {"strides": [2, 1], "pads": [2, 0, 1, 1]},
+        {"dilations": [2, 2]},
+        {"strides": [2, 2], "auto_pad": "SAME_UPPER"},
+        {"strides": [2, 2], "auto_pad": "SAME_LOWER"},
+    ],
+    ids=str,
+)
+def test_pooling_attributes(kind, attributes, tmp_path):
+    def body(g, x):
+        counting = {"count_include_pad": 1} if "padding" in kind else {}
+        pool = getattr(g, kind.split()[0])
+        return pool(g.Sub(x, 2.0), kernel_shape=[3, 2], **attributes, **counting)
+
+    assert_agrees_with_onnxruntime(save(tmp_path, IMAGE, body))
+
+
+@pytest.mark.parametrize("element", ["INT4", "UINT4", "INT16", "UINT16"])
+def test_other_integer_types(element, tmp_path):
+    zero = np.ones((), helper.tensor_dtype_to_np_dtype(getattr(TensorProto, element)))
+    path = save(tmp_path, ROW, lambda g, x: fake_quantize(g, x, 0.25, zero), opset=21)
+    network = assert_agrees_with_onnxruntime(path)
+    assert network.layers[0].activation.pieces == 2 ** int(element.lstrip("UINT"))
+
+
+def test_attributes_of_older_opsets(tmp_path):
+    def body(g, x):
+        x = g.Pad(g.Clip(x, min=-1.0, max=2.0), pads=[0, 0, 1, 0, 0, 0, 0, 1], value=3.0)
+        x = g.Slice(g.Squeeze(x, axes=[0]), starts=[1], ends=[-1], axes=[2])
+        return g.ReduceMean(g.Unsqueeze(g.Dropout(x, ratio=0.3), axes=[1]), axes=[0])
+
+    assert_agrees_with_onnxruntime(save(tmp_path, IMAGE, body, opset=7))
+
+
+def test_broadcasting_of_opset_6_starts_at_the_axis(tmp_path):
+    offsets, slopes = np.float32([1, 2, 3]), np.float32([0.5, -1, 0])
+    path = save(
+        tmp_path, [1, 3, 3], lambda g, x: g.PRelu(g.Add(x, offsets, broadcast=1, axis=1), slopes), 6
+    )
+    with pytest.warns(UserWarning, match="onnxruntime cannot run it"):
+        network = sv.load(path)
+    inputs = sample_inputs(9)
+    sums = inputs.reshape(-1, 3, 3) + offsets[:, None]
+    expected = np.where(sums < 0, sums * slopes[:, None], sums)
+    np.testing.assert_allclose(network(inputs), expected.reshape(-1, 9))
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_random_elementwise_chains_fold_into_one_layer(seed, tmp_path):
+    def body(g, x):
+        def dyadic(*shape):
+            return (g.rng.integers(-6, 7, shape) / 2).astype(np.float32)
+
+        links = [
+            lambda t: g.Mul(t, dyadic(6)),
+            lambda t: g.Add(t, dyadic(6)),
+            lambda t: g.Sub(dyadic(), t),
+            lambda t: g.Clip(t, *np.sort(dyadic(2))),
+            lambda t: g.Clip(g.Round(t), -9.0, 9.0),
+            lambda t: g.Floor(g.Clip(t, -9.0, 9.0)),
+            lambda t: g.LeakyRelu(t, alpha=float(dyadic())),
+            lambda t: g.ThresholdedRelu(t, alpha=float(dyadic())),
+            g.Sign,
+            g.Abs,
+        ]
+        for choice in g.rng.integers(len(links), size=5):
+            x = links[choice](x)
+        return x
+
+    assert len(assert_agrees_with_onnxruntime(save(tmp_path, ROW, body, seed=seed)).layers) == 1

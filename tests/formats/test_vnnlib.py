@@ -1,0 +1,119 @@
+import gzip
+import operator
+
+import numpy as np
+import pytest
+
+import stairverify as sv
+from stairverify.formats.vnnlib.reader import parse_vnnlib, read_vnnlib
+
+DECLARATIONS = "".join(f"(declare-const {name} Real)" for name in ("X_0", "X_1", "Y_0", "Y_1"))
+BOX = "(assert (<= -2 X_0 2))(assert (>= X_1 -2))(assert (>= 2 X_1))"
+RELATIONS = {
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "=": operator.eq,
+}
+
+
+def is_satisfied(spec, x, y):
+    return any(x in case.box and v.margin(y) >= 0 for case in spec.cases for v in case.violations)
+
+
+def random_formula(rng, depth):
+    """Its text, and its truth as a function of x and y."""
+    if depth == 0:
+        name = rng.choice(list(RELATIONS))
+        at, (a, b, c) = rng.integers(2), rng.choice([-2, -1, 1, 2], 3)
+        holds = RELATIONS[name]
+        if rng.random() < 0.4:
+            return f"({name} (* X_{at} {a}) {c})", lambda x, y: holds(a * x[at], c)
+        text = f"({name} (- (/ Y_0 {a}) {c}) (+ (* {b} Y_1) (- 1)))"
+        return text, lambda x, y: holds(y[0] / a - c, b * y[1] - 1)
+    (left, f), (right, g) = (random_formula(rng, rng.integers(depth)) for _ in range(2))
+    return [
+        (f"(and {left}{right})", lambda x, y: f(x, y) and g(x, y)),
+        (f"(or {left} {right})", lambda x, y: f(x, y) or g(x, y)),
+        (f"(=> {left} {right})", lambda x, y: not f(x, y) or g(x, y)),
+        (f"(not (or {left} {right}))", lambda x, y: not (f(x, y) or g(x, y))),
+    ][rng.integers(4)]
+
+
+def test_random_formulas_keep_their_truth_on_a_grid_full_of_ties():
+    rng, truths = np.random.default_rng(0), []
+    for _ in range(150):
+        formulas = [random_formula(rng, 3) for _ in range(2)]
+        asserted = "".join(f"(assert {text})" for text, _ in formulas)
+        points = rng.integers(-4, 5, (30, 2, 2)) / 2
+        expected = [all(f(x, y) for _, f in formulas) for x, y in points]
+        try:
+            spec = parse_vnnlib(f"{DECLARATIONS}{asserted}{BOX}(assert (<= Y_0 9))")
+        except sv.InputError as error:
+            assert "box is empty" in str(error)  # noqa: PT017
+            assert not any(expected)
+        else:
+            assert [is_satisfied(spec, x, y) for x, y in points] == expected
+        truths += expected
+    assert 0.1 < np.mean(truths) < 0.9
+
+
+def test_an_assertion_after_an_or_binds_every_branch():
+    spec = parse_vnnlib(
+        f"""{DECLARATIONS}
+        (assert (or (and (>= X_0 0) (<= X_0 1)) (and (>= X_0 2) (<= X_0 3)) (>= X_0 7)))
+        (assert (or (>= Y_0 1) (>= Y_1 1)))
+        (assert (<= X_0 2.5))(assert (= X_1 1e-3))(assert (<= Y_0 Y_1))"""
+    )
+    boxes = [(case.box.lower.tolist(), case.box.upper.tolist()) for case in spec.cases]
+    assert boxes == [([0, 0.001], [1, 0.001]), ([2, 0.001], [2.5, 0.001])]
+    assert [[len(v.offsets) for v in case.violations] for case in spec.cases] == [[2, 2], [2, 2]]
+    assert not spec.only_ranks_outputs
+
+
+def test_a_narrow_interval_keeps_its_width():
+    spec = parse_vnnlib(
+        f"{DECLARATIONS}{BOX}(assert (<= 1 X_0 1.000000000001))(assert (< Y_0 Y_1))"
+    )
+    assert (spec.cases[0].box.lower[0], spec.cases[0].box.upper[0]) == (1, 1.000000000001)
+    assert spec.only_ranks_outputs
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize("line_end", ["\r\n", "\r"])
+def test_encodings_comments_and_gzip(encoding, line_end, tmp_path):
+    lines = ["; café (assert", DECLARATIONS, "", BOX, "(assert (>= Y_1 0.25)) ; why", "(check-sat)"]
+    path = tmp_path / "P.VNNLIB.GZ"
+    path.write_bytes(gzip.compress(line_end.join(lines).encode(encoding)))
+    (case,) = read_vnnlib(path).cases
+    assert (case.box.upper.tolist(), case.violations[0].offsets.tolist()) == ([2, 2], [-0.25])
+
+
+REFUSED = {
+    "line 2: '\\(' is never closed": f"{BOX}\n(assert (>= Y_0 1)",
+    "expected '\\(' but found '\\)'": f"{BOX}(assert (>= Y_0 1)))",
+    "no condition on the outputs": BOX,
+    "X_1 has no upper bound": "(assert (and (<= 0 X_0 1) (>= X_1 0) (>= Y_0 0)))",
+    "box is empty: X_0 has bounds 3.0 > 2.0": f"{BOX}(assert (>= X_0 3))(assert (>= Y_0 0))",
+    "'0,5' is neither a number": f"{BOX}(assert (>= Y_0 0,5))",
+    "'nan' is neither a number": f"{BOX}(assert (>= Y_0 nan))",
+    "'Y_2' is neither a number": f"{BOX}(assert (>= Y_2 0))",
+    "too large": f"{BOX}(assert (>= Y_0 1e999))",
+    "is not linear": f"{BOX}(assert (>= (* Y_0 Y_1) 0))",
+    "divides by zero": f"{BOX}(assert (>= (/ Y_0 0) 0))",
+    "inputs must form boxes": f"{BOX}(assert (>= Y_0 X_0))",
+    "expected a comparison": f"{BOX}(assert (xor (>= Y_0 0) (>= Y_1 0)))",
+    "X_0 is declared twice": "(declare-const X_0 Real)",
+    "X_2 is not declared": "(declare-const X_3 Real)",
+    "not \\(declare-const X_2 Int\\)": "(declare-const X_2 Int)",
+    "VNN-LIB 2 is not supported": "(vnnlib-version <2.0>)",
+    "limit of 100 levels of nesting": "(assert " + "(not " * 10**5,
+    "limit of 100,000 disjuncts": BOX + "(assert (or (>= Y_0 0) (>= Y_1 0)))" * 60,
+}
+
+
+@pytest.mark.parametrize("message", REFUSED)
+def test_refusal_names_the_cause(message):
+    with pytest.raises(sv.InputError, match=message):
+        parse_vnnlib(DECLARATIONS + REFUSED[message])
