@@ -82,14 +82,15 @@ def test_the_gap_is_gurobis_and_a_missing_one_is_counted(tmp_path):
     records = [
         record(experiment="exact", method=method, image=image, target=1, time_limit=9)
         | {"upper": upper, "incumbent": incumbent, "timed_out": late, "nodes": 10 * image}
+        | {"lower": -5.0 if incumbent is None else None}
         for method in plan.MIPS
         for image, (upper, incumbent, late) in enumerate(outcomes)
     ]
     files = written(tmp_path, records, images=5)
     (cayley,), (bigm,) = rows(files["table2.csv"]), rows(files["table3.csv"])
     assert (cayley["method"], bigm["method"]) == ("cayley-mip", "bigm-mip")
-    assert float(bigm["gap_mean_pct"]) == pytest.approx((20 + 150 + 0) / 3, rel=1e-5)
-    assert (bigm["without_gap"], bigm["timed_out"], bigm["nodes_mean"]) == ("2", "4", "20")
+    assert float(bigm["gap_mean_pct"]) == pytest.approx((20 + 150 + 0 + 200) / 4, rel=1e-5)
+    assert (bigm["without_gap"], bigm["timed_out"], bigm["nodes_mean"]) == ("1", "4", "20")
     assert "callback_mean_s" in cayley.keys() - bigm.keys()
     assert cells(files["comparison.md"])[-3:] == ["33063.8 ± 607.2", "4.46 ± 1.64", "timeout"]
 

@@ -36,9 +36,7 @@ def measure(
                     "prediction": int(_rivals(network(witness), label).argmax()),
                 }
     statistics = asdict(result.statistics)
-    # Where no neuron can change its piece, no solver runs, and the library's point is the best.
-    incumbent = statistics["incumbent"] if statistics["solver"] else result.lower
-    bounds = {"upper": result.upper, "lower": result.lower, "incumbent": incumbent}
+    bounds = {"upper": result.upper, "lower": result.lower, "incumbent": statistics["incumbent"]}
     return facts | statistics | {name: _finite(name, value) for name, value in bounds.items()}
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, SymmetricalLogLocator
 
 from stairverify.experiment import mnist, plan
 from stairverify.experiment.results import Results
@@ -47,6 +47,7 @@ def _verified(figure: Figure, results: Results) -> None:
         for method, mine in panel.groupby("method", sort=False):
             counts = (mine["status"] == "robust").groupby(mine["epsilon"]).sum()
             axes.plot(counts, label=method, fillstyle="none", **STYLES[method])
+        axes.margins(x=0.12)
         axes.set(xticks=counts.index, ylim=(-0.04 * images, 1.04 * images))
         axes.yaxis.set_major_locator(MaxNLocator(6, integer=True))
 
@@ -59,12 +60,18 @@ def _times(figure: Figure, results: Results) -> None:
 
 def _tightness(figure: Figure, results: Results) -> None:
     rows = frame(results, "tightness")
+    if late := rows["timed_out"].sum():
+        figure.supxlabel(f"{late} of {len(rows)} bounds were cut short by the time limit", size=9)
     bigm = rows[rows["method"] == "bigm-lp"].set_index(INSTANCE)["upper"].rename("bigm")
     rows = rows[rows["method"] != "bigm-lp"].join(bigm, on=INSTANCE)
     rows["excess"] = rows["upper"] - rows["bigm"]
     for axes, panel in _network_panels(figure, rows, "Bound minus Big-M's (lower is tighter)"):
         axes.axhline(0, color=STYLES["bigm-lp"]["color"], linewidth=1, label="bigm-lp")
         _boxes(axes, panel, "excess")
+        # DeepPoly on the logits is so far off that it would flatten the others.
+        axes.set_yscale("symlog", linthresh=1)
+        axes.yaxis.set_major_locator(SymmetricalLogLocator(linthresh=1, base=10, subs=(1, 3)))
+        axes.yaxis.set_major_formatter("{x:g}")
 
 
 def _mip(figure: Figure, results: Results) -> None:
@@ -89,6 +96,8 @@ def _mip(figure: Figure, results: Results) -> None:
         # Logarithmic above 1 and linear below, since a solved instance's gap is zero.
         axes.set_xscale("symlog", linthresh=1)
         axes.set_yscale("symlog", linthresh=1)
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_formatter("{x:g}")
         axes.set(title=title, xlabel="bigm-mip", ylabel="cayley-mip")
         axes.set(xlim=(-0.1, top), ylim=(-0.1, top), aspect="equal")
 

@@ -15,13 +15,16 @@ def frame(results: Results, experiment: str) -> pd.DataFrame:
     rows = pd.DataFrame([r for r in results.records if r["experiment"] == experiment])
     if rows.empty:
         return rows
-    return rows.astype(dict.fromkeys(["epsilon", "time_limit", "upper", "incumbent"], float))
+    numbers = ["epsilon", "time_limit", "upper", "lower", "incumbent"]
+    return rows.astype(dict.fromkeys(numbers, float))
 
 
 def gap_percent(rows: pd.DataFrame) -> pd.Series:
     """`|incumbent - bound| / |incumbent|`, as Gurobi has it; NaN where that is not finite."""
-    distance = (rows["upper"] - rows["incumbent"]).abs()
-    gap = (100 * distance / rows["incumbent"].abs()).where(distance != 0, 0.0)
+    # Leaving out the instances on which the solver found no point would flatter the mean.
+    incumbent = rows["incumbent"].fillna(rows["lower"])
+    distance = (rows["upper"] - incumbent).abs()
+    gap = (100 * distance / incumbent.abs()).where(distance != 0, 0.0)
     return gap.where(np.isfinite(gap))
 
 
