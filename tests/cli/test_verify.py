@@ -33,8 +33,8 @@ def test_verdicts_either_side_of_the_true_radius(run):
 
 def test_scaling_clipping_and_selection_are_stated_and_applied(run):
     np.save("raw.npy", np.uint8([[255, 255], [0, 255], [0, 0]]))
-    line = "verify steps.net raw.npy --scale 1/510 --offset -1/10 --select 1: --epsilon 9 --output o.CSV"
-    done = run(line, "--clip", "-1e-1", "0.4")
+    line = "verify steps.net raw.npy --scale 1/510 --offset -1/10 --select 1: --epsilon 9"
+    done = run(line, "--output", "o.CSV", "--clip", "-1e-1", "0.4")
     assert "2 of 3, as 1/510 * stored value - 1/10: from -0.1 to 0.4" in done.out
     assert "to [-0.1, 0.4]" in done.out
     assert "the model's own predictions" in done.out

@@ -267,3 +267,35 @@ def test_random_elementwise_chains_fold_into_one_layer(seed, tmp_path):
         return x
 
     assert len(assert_agrees_with_onnxruntime(save(tmp_path, ROW, body, seed=seed)).layers) == 1
+
+
+def random_graph(g, x):
+    """Tensors are read more than once, and every number is short, so that float32 is exact."""
+
+    def dyadic(*shape):
+        return (g.rng.integers(-4, 5, shape) / 2).astype(np.float32)
+
+    links = [
+        lambda a, b: g.Conv(a, dyadic(2, 2, 1, 2), dyadic(2), pads=[0, 1, 0, 0]),
+        lambda a, b: g.MatMul(a, dyadic(3, 3)),
+        lambda a, b: g.MaxPool(a, kernel_shape=[2, 2], pads=[1, 0, 0, 1]),
+        lambda a, b: g.Add(g.Mul(a, dyadic(2, 1, 1)), dyadic(3)),
+        lambda a, b: g.Slice(g.Concat(a, b, axis=3), [1], [4], [3]),
+        lambda a, b: g.Pad(g.Transpose(a, perm=[0, 2, 1, 3]), [0, 0, 0, 1, 0, 0, 0, -1], 1.5),
+        lambda a, b: fake_quantize(g, a, 0.125, np.int8(g.rng.integers(-9, 9))),
+        lambda a, b: g.Floor(g.Clip(a, -20.0, 20.0)),
+        lambda a, b: g.PRelu(a, dyadic(3)),
+        lambda a, b: g.Sign(a),
+        g.Sub,
+        g.Min,
+    ]
+    tensors = [fake_quantize(g, x, 0.5, np.int8(0))]
+    for choice in g.rng.integers(len(links), size=8):
+        a, b = (tensors[-1 - at] for at in g.rng.integers(min(len(tensors), 3), size=2))
+        tensors.append(links[choice](a, b))
+    return g.Concat(*tensors[-3:], axis=1)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_random_graphs(seed, tmp_path):
+    assert_agrees_with_onnxruntime(save(tmp_path, [1, 2, 2, 3], random_graph, seed=seed))

@@ -31,6 +31,15 @@ def test_affine_maps_merge_unless_that_densifies(tmp_path):
     assert sizes(2) == (20, 2, 20)
 
 
+def test_a_straight_through_estimator_leaves_only_its_quantizer(tmp_path):
+    def body(g, x):
+        scaled = g.Mul(g.Clip(x, 0.0, 1.0), 3.0)
+        return g.MatMul(g.Add(scaled, g.Sub(g.Round(scaled), scaled)), g.normal(6, 2))
+
+    hidden, _ = assert_agrees_with_onnxruntime(save(tmp_path, ROW, body)).layers
+    assert hidden.activation.pieces == 4
+
+
 def test_a_relu_network_has_the_plain_relu(tmp_path):
     hidden, last = sv.load(save(tmp_path, ROW, classifier)).layers
     assert (hidden.activation, last.activation) == (sv.relu(), None)
@@ -181,7 +190,7 @@ def test_every_truncation_is_refused(tmp_path):
     content = path.read_bytes()
     for length in range(len(content)):
         path.write_bytes(content[:length])
-        with pytest.raises(sv.InputError, match="truncated|empty"):
+        with pytest.raises(sv.InputError, match=r"truncated|empty"):
             sv.load(path)
 
 

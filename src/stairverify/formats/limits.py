@@ -14,7 +14,8 @@ MAX_NODES = 20_000
 MAX_PIECES = 2**22  # of all distinct activations in one layer
 MAX_NESTING = 100
 MAX_DISJUNCTS = 100_000
-MAX_PROPERTY_VALUES = 50_000_000  # bounds and coefficients, with `and` distributed over `or`
+MAX_CONDITIONS = 10_000_000  # with `and` distributed over `or`
+MAX_PROPERTY_VALUES = 50_000_000  # bounds and coefficients
 
 
 def within_limit(count: float, limit: int, what: str) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from stairverify.errors import InputError
 from stairverify.formats.data.arrays import StoredArray, read_array, split_member
+from stairverify.formats.data.tables import LABEL_NAMES
 from stairverify.formats.reading import about
 from stairverify.model.arrays import Array
 
@@ -16,7 +17,6 @@ LabelColumn = Literal["first", "last"]
 Shape = tuple[int, ...]
 
 _INPUT_NAMES = ("x", "inputs", "images", "data", "features")
-_LABEL_NAMES = ("y", "label", "labels", "class", "target", "targets")
 _LEAST_PICTURE_SIDE = 8
 
 
@@ -52,7 +52,7 @@ def read_dataset(
 
 def read_labels(path: str, count: int) -> Array:
     with about(path):
-        stored = read_array(path, _LABEL_NAMES)
+        stored = read_array(path, LABEL_NAMES)
         named = _named_label_column(stored)
         return _labels(stored.values if named is None else stored.values[:, named], count)
 
@@ -77,14 +77,14 @@ def _read_file(path: str, input_shape: Shape, label_column: LabelColumn | None) 
     inputs = values.reshape(-1, size)
     # Labels in an archive go with the inputs of the usual name, not with an array chosen by name.
     in_archive = stored.kind == "array" and len(stored.names) > 1 and not split_member(path)[1]
-    if labels is None and in_archive and any(n.lower() in _LABEL_NAMES for n in stored.names):
-        labels = _labels(read_array(path, _LABEL_NAMES).values, len(inputs))
+    if labels is None and in_archive and any(n.lower() in LABEL_NAMES for n in stored.names):
+        labels = _labels(read_array(path, LABEL_NAMES).values, len(inputs))
     return Dataset(inputs, labels, [path] * len(inputs), shape, stored.notes)
 
 
 def _named_label_column(stored: StoredArray) -> int | None:
     names = stored.names if stored.kind == "table" else ()
-    found = [at for at, name in enumerate(names) if name.lower() in _LABEL_NAMES]
+    found = [at for at, name in enumerate(names) if name.lower() in LABEL_NAMES]
     # Beside an x, a y is a coordinate.
     found = [at for at in found if names[at].lower() != "y" or "x" not in map(str.lower, names)]
     return found[0] if len(found) == 1 else None

@@ -10,6 +10,11 @@ import numpy as np
 from stairverify.errors import InputError
 from stairverify.model.arrays import Array
 
+LABEL_NAMES = ("y", "label", "labels", "class", "target", "targets")
+
+# A spreadsheet's #N/A, #DIV/0! or #### is a bad cell, and its row must not vanish as a comment.
+_HASH = r'#(?!(?:N/?[ADV]|[^\sa-z,;]+[!?])"?(?:[,;|\t]|$)|#+[,;|\t])'
+_COMMENT = re.compile(rf'^\s*"?(?:{_HASH}|%|//)|\s{_HASH}')
 _DELIMITERS = ("\t", ";", "|", ",")
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|nan|inf|infinity)", re.I | re.ASCII)
 _PERHAPS_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
@@ -17,7 +22,7 @@ _MISSING = {"", "-", "?", "na", "n/a", "#n/a", "null", "none"}
 _HAS_LETTER = re.compile(r"[^\W\d_]")
 _SURELY_COLUMN_NUMBERS = 8  # so many cells that count 0, 1, 2, ... are not an input
 
-Line = tuple[int, str]
+Row = tuple[int, list[str]]  # a line's number and its cells
 
 
 @dataclass(frozen=True)
@@ -31,7 +36,7 @@ def parse_table(text: str) -> Table:
     lines = [
         (number, line)
         for number, raw in enumerate(text.replace("\u2212", "-").split("\n"), start=1)
-        if (line := re.split(r'^\s*"?(?:#(?!N/A)|%|//)|\s#(?!N/A)', raw)[0]).strip(' \t\xa0,;|"')
+        if (line := _COMMENT.split(raw)[0]).strip(' \t\xa0,;|"')
     ]
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0][1]) if lines else None
     lines = lines[1:] if declared else lines
@@ -49,18 +54,30 @@ def parse_table(text: str) -> Table:
         elif len(body[0][1]) > 1:
             notes.append(f"line {body[0][0]} is read as numbers, but looks like a header")
     if headings:
-        notes.append(f"what stands above line {body[0][0]} is skipped as a heading")
+        notes.append(f"the heading above line {body[0][0]} is skipped: columns count by position")
 
     width = len(body[0][1])
-    for number, cells in body:
+    wider = [row for row in headings[-1:] if delimiter and len(row[1]) > width]
+    for number, cells in wider + body:
         if len(cells) != width:
             raise InputError(
                 f"line {number} has {len(cells)} values, but line {body[0][0]} has {width}"
             )
     names = next((tuple(cells) for _, cells in headings[::-1] if len(cells) == width), ())
-    if names and names[0] in ("", "Unnamed: 0"):  # the row names of pandas and R
-        names, body = names[1:], [(number, cells[1:]) for number, cells in body]
+    for at in reversed(range(len(names))):
+        if len(names) > 1 and _is_annotation(at, names[at], body):
+            notes.append(f"column {at + 1} ({names[at]!r}) is skipped")
+            names = names[:at] + names[at + 1 :]
+            body = [(number, cells[:at] + cells[at + 1 :]) for number, cells in body]
     return Table(_numbers(body), names, tuple(notes))
+
+
+def _is_annotation(at: int, name: str, body: Sequence[Row]) -> bool:
+    """Whether a column holds the row names of pandas or R, or nothing but text."""
+    if at == 0 and name in ("", "Unnamed: 0"):
+        return True
+    words = (_HAS_LETTER.search(c[at]) and not _NUMBER.fullmatch(c[at]) for _, c in body)
+    return name.lower() not in LABEL_NAMES and all(words)
 
 
 def _delimiter(line: str) -> str | None:
@@ -102,22 +119,21 @@ def _counts_columns(cells: Sequence[str]) -> bool:
     return bool(numbers) and numbers == [str(count) for count in range(len(numbers))]
 
 
-def _numbers(body: Sequence[tuple[int, list[str]]]) -> Array:
+def _numbers(body: Sequence[Row]) -> Array:
     _check_decimal_marks(body)
     values = np.empty((len(body), len(body[0][1])))
     for row, (number, cells) in zip(values, body, strict=True):
         if not _all_numbers(cells):
-            column = next(at for at, cell in enumerate(cells) if not _NUMBER.fullmatch(cell))
-            raise InputError(
-                f"line {number}, column {column + 1}: {cells[column][:40]!r} is not a number"
-            )
+            cell = next(cell for cell in cells if not _NUMBER.fullmatch(cell))
+            problem = f"{cell[:40]!r} is not a plain number" if cell else "a cell is empty"
+            raise InputError(f"line {number}: {problem}")
         row[:] = [float(cell.replace(",", ".")) for cell in cells]
         if not np.isfinite(row).all():
             raise InputError(f"line {number} holds NaN or infinity")
     return values
 
 
-def _check_decimal_marks(body: Sequence[tuple[int, list[str]]]) -> None:
+def _check_decimal_marks(body: Sequence[Row]) -> None:
     commas = [(n, c) for n, cells in body for c in cells if "," in c and _NUMBER.fullmatch(c)]
     if not commas:
         return

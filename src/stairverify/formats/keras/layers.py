@@ -83,6 +83,8 @@ def _concatenate(call: Call, *tensors: Tensor) -> Tensor:
 
 
 def _merge(combine: Callable[[Tensor, Tensor], Tensor], call: Call, *operands: Tensor) -> Tensor:
+    if len(operands) < 2:  # such as `keras.ops.average`, which shares a layer's name
+        raise InputError("it is supported only with two or more inputs")
     # Keras lines up tensors of unequal rank from the batch axis, not from the last.
     if len({np.ndim(operand) for operand in operands} - {0}) > 1:
         raise InputError("merging tensors of different ranks is not supported")

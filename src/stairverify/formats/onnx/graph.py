@@ -16,7 +16,13 @@ from stairverify.formats.tracing.operations import Softmax, Tensor
 from stairverify.formats.tracing.traced import Traced
 
 STANDARD_DOMAINS = ("", "ai.onnx")
-_QONNX_DOMAINS = ("qonnx.custom_op.general", "onnx.brevitas", "finn.custom_op.general", "finn")
+_QONNX_DOMAINS = (
+    "qonnx",
+    "qonnx.custom_op.general",
+    "onnx.brevitas",
+    "finn.custom_op.general",
+    "finn",
+)
 _KEEP_ORDER = ("Identity", "Flatten", "Reshape", "Squeeze", "Unsqueeze")
 _NOT_LINEAR = "the operator is not supported: only piecewise-linear ones can be verified"
 

@@ -13,6 +13,7 @@ from stairverify.formats.tracing.curves import IDENTITY, Curve, is_short
 from stairverify.model import activation
 from stairverify.model.arrays import Array, Matrix
 from stairverify.model.layer import Activations, Layer
+from stairverify.model.network import Network
 
 InputRange = tuple[float, float]
 UNBOUNDED: InputRange = (-math.inf, math.inf)
@@ -22,7 +23,7 @@ class Builder:
     """Layers so far. A matrix has a column for each input and for each of their neurons."""
 
     def __init__(self, inputs: int, input_range: InputRange) -> None:
-        self.layers: list[Layer] = []
+        self._layers: list[Layer] = []
         self._offsets = [0, inputs]
         self._ranges = np.tile(np.array(input_range, dtype=np.float64), (inputs, 1))
         self._weights = 0
@@ -59,6 +60,21 @@ class Builder:
         self._append(matrix / unit, bias / unit, _activations(curves, kind), images[kind] / gain)
         return gain
 
+    def network(self) -> Network:
+        """Without the layers that cancelled out, as x does in `x + (round(x) - x)`."""
+        whole = Network(self._layers)
+        needed = {0, len(self._layers)}
+        for number in range(len(self._layers), 0, -1):
+            if number in needed:
+                needed.update(whole.sources[number - 1])
+        renumbered = {old: new for new, old in enumerate(sorted(needed))}
+        layers: list[Layer] = []
+        for number in sorted(needed)[1:]:
+            sources = [renumbered[source] for source in whole.sources[number - 1]]
+            inputs = None if sources == [len(layers)] else tuple(sources)
+            layers.append(replace(self._layers[number - 1], inputs=inputs))
+        return Network(layers)
+
     def _bounds(self, matrix: Matrix, bias: Array) -> tuple[Array, Array]:
         rising, falling = matrix.maximum(0), matrix.minimum(0)
         low, high = (rising @ self._ranges + falling @ self._ranges[:, ::-1]).T + bias
@@ -75,8 +91,7 @@ class Builder:
         weights = matrix[:, np.concatenate([np.arange(*offsets[at : at + 2]) for at in sources])]
         if 3 * weights.nnz > math.prod(weights.shape):
             weights = weights.toarray()
-        inputs = None if sources == [len(self.layers)] else sources
-        self.layers.append(Layer(weights, bias, functions, inputs))
+        self._layers.append(Layer(weights, bias, functions, sources))
         self._offsets.append(self._offsets[-1] + bias.size)
         self._ranges = np.concatenate([self._ranges, ranges])
 

@@ -78,7 +78,7 @@ class Traced:
         """The network whose output is this tensor, flattened."""
         builder = self.source.builder
         builder.add_layer(*self._chain([IDENTITY], np.array(0)), last=True)
-        return Network(builder.layers)
+        return builder.network()
 
     def weighted_sum(self, weights: Array) -> "Traced":
         """The sum of `self * weights` over the last axis."""

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 from stairverify.errors import InputError
-from stairverify.formats.limits import MAX_DISJUNCTS, MAX_PROPERTY_VALUES, within_limit
+from stairverify.formats.limits import MAX_CONDITIONS, MAX_DISJUNCTS, within_limit
 from stairverify.formats.vnnlib.syntax import Expression, shown
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
@@ -66,7 +66,7 @@ def all_of(parts: Sequence[Disjunction]) -> Disjunction:
         count *= len(choice)
         within_limit(count, MAX_DISJUNCTS, "disjuncts")
     size = count * len(common) + sum(count // len(c) * sum(map(len, c)) for c in choices)
-    within_limit(size, MAX_PROPERTY_VALUES, "conditions in all disjuncts")
+    within_limit(size, MAX_CONDITIONS, "conditions in all disjuncts")
     return [sum(chosen, common) for chosen in itertools.product(*choices)]
 
 
@@ -77,7 +77,7 @@ def _any_of(parts: Iterable[Disjunction]) -> Disjunction:
         disjuncts += part
         size += sum(map(len, part))
         within_limit(len(disjuncts), MAX_DISJUNCTS, "disjuncts")
-        within_limit(size, MAX_PROPERTY_VALUES, "conditions in all disjuncts")
+        within_limit(size, MAX_CONDITIONS, "conditions in all disjuncts")
     return disjuncts
 
 
