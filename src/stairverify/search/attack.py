@@ -9,10 +9,12 @@ import numpy as np
 from stairverify.bounds.subnetwork import Subnetwork
 from stairverify.deadline import Deadline
 from stairverify.model.arrays import Array
-from stairverify.search.ascent import P
 
-_STEPS = 40
+_STEPS, _LONGEST_PAUSE = 30, 40
 _BATCH_ENTRIES, _LARGEST_BATCH = 2**17, 24
+# Each climb draws its first step, in box widths, and its window, as a share of a neuron's bounds.
+_FIRST_STEPS, _WINDOWS = (0.1, 2.5), (0.03, 0.3)
+_WINDOW_SPREAD, _LAST_WINDOW = 0.4, 0.05
 
 
 class Attack:
@@ -25,36 +27,37 @@ class Attack:
         self.batch = int(np.clip(_BATCH_ENTRIES // subnetwork.size, 3, _LARGEST_BATCH))
         self.elite = np.tile(self.lower / 2 + self.upper / 2, (self.batch // 3, 1))
         self.elite_margins = np.full(len(self.elite), -np.inf)
+        self.pause = self.wait = 0
+
+    def is_due(self) -> bool:
+        """Asked at each split. The pause between runs grows while they find nothing better."""
+        self.wait -= 1
+        return self.wait < 0
 
     def run(self, hint: Array, enough: float, deadline: Deadline) -> Array:
         """The best inputs so far, after climbing from them, from `hint` and from random points."""
         rng, width, kept = self.rng, self.upper - self.lower, len(self.elite)
         x = self.lower + width * rng.random((self.batch, self.inputs))
         x[:kept], x[kept : 2 * kept] = self.elite, hint
-        # Each climb has its own first step, as a share of the box, and window, of the bounds.
-        step = np.exp(rng.uniform(np.log(P.get("a0", 0.03)), np.log(0.5), (self.batch, 1)))
-        step[2 * kept :] = 0.5
-        window = np.exp(
-            rng.uniform(np.log(P.get("w0", 0.03)), np.log(P.get("w1", 0.3)), (self.batch, 1))
+        step, window = (
+            np.exp(rng.uniform(*np.log(ends), (self.batch, 1))) for ends in (_FIRST_STEPS, _WINDOWS)
         )
+        step[2 * kept :] = _FIRST_STEPS[1]
+        window = window * rng.lognormal(0, _WINDOW_SPREAD, (self.batch, self.subnetwork.size))
         best, best_margins = x.copy(), np.full(self.batch, -np.inf)
         momentum = np.zeros(x.shape)
-        steps = P.get("as", _STEPS)
-        for done in range(steps):
-            left = 1 - done / steps
-            margins, gradient = self._evaluate(x, window * (P.get("wl", 0.3) + left))
+        for left in np.linspace(1, 0, _STEPS):
+            margins, gradient = self._evaluate(x, window * (_LAST_WINDOW + left))
             better = margins > best_margins
             best[better], best_margins[better] = x[better], margins[better]
             if best_margins.max() >= enough or deadline.passed:
                 break
             gradient *= width
             gradient /= np.abs(gradient).mean(axis=1, keepdims=True) + 1e-300
-            momentum = P.get("mo", 0.5) * momentum + (1 - P.get("mo", 0.5)) * np.nan_to_num(
-                gradient
-            )
-            x = (x + step * left**2 * P.get("am", 2) * width * momentum).clip(
-                self.lower, self.upper
-            )
+            momentum = (momentum + np.nan_to_num(gradient)) / 2
+            x = (x + step * left * width * momentum).clip(self.lower, self.upper)
+        improved = best_margins.max() > self.elite_margins[0]
+        self.wait = self.pause = 1 if improved else min(self.pause + 2, _LONGEST_PAUSE)
         pool, margins = np.vstack([best, self.elite]), np.append(best_margins, self.elite_margins)
         # Equal margins mean the same levels, and variety is worth more than a copy.
         ranked = np.unique(-margins, return_index=True)[1]
@@ -69,7 +72,7 @@ class Attack:
         slopes = []
         for stage in subnetwork.stages:
             t = (stage.weights @ v[:, stage.reads].T).T + stage.bias
-            reach = window * (stage.upper - stage.lower) + 1e-300
+            reach = window[:, stage.writes] * (stage.upper - stage.lower) + 1e-300
             v[:, stage.writes], ahead, behind = stage.table(np.stack([t, t + reach, t - reach]))
             slopes.append((ahead - behind) / (2 * reach))
         last = subnetwork.objectives

@@ -4,21 +4,22 @@ import numpy as np
 
 from stairverify.bounds.subnetwork import Subnetwork
 from stairverify.model.arrays import Array
+from stairverify.search.sides import Sides
 
 
-def lagrangian_bounds(subnetwork: Subnetwork, index: Array, sign: Array, pulls: Array) -> Array:
-    """Upper bounds on `sign[q]` times quantity `index[q]`, valid for any column `pulls[:, q]`.
+def lagrangian_bounds(subnetwork: Subnetwork, queries: Sides, pulls: Array) -> Array:
+    """For each query, an upper bound on sign * quantity that holds for any column of `pulls`.
 
     Each equation `t = W v + b` is relaxed with its pull as the multiplier. What is left splits
     into one maximum over the box and one over each neuron's graph, both taken at a vertex.
     """
-    inputs, queries = subnetwork.free.size, np.arange(index.size)
+    inputs = subnetwork.free.size
     on_t = -pulls
     on_t[:inputs] = 0
-    on_t[index, queries] += sign
+    on_t[queries.index, np.arange(len(queries))] += queries.sign
     on_v = np.zeros(pulls.shape)
     on_v[:inputs] = on_t[:inputs]
-    bounds = np.zeros(index.size)
+    bounds = np.zeros(len(queries))
     for stage in reversed(subnetwork.all_stages):
         pull, t, y = pulls[stage.writes], on_t[stage.writes], on_v[stage.writes]
         # The slack also pays for the rounding in this function: see `relative_error`.

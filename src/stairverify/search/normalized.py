@@ -14,59 +14,97 @@ from stairverify.model.arrays import Array, Matrix
 
 _MOST_POINTS = 7
 _STEEPEST = 20.0
-# A range far narrower than what could reach it would make weights that overflow.
-_NARROWEST = 1e-7
+# The least unit of a quantity, as a share of what interval arithmetic allows it. For a neuron that
+# prevents overflow. An objective's range closes as a proof nears, but its steps must not.
+_NEURON_UNIT, _OBJECTIVE_UNIT = 1e-7, 0.04
 
 
 @dataclass(frozen=True, eq=False)
 class Outline:
-    """The edges of each neuron's two roofs, left to right: (edges, 2, neurons, 1) arrays."""
+    """Each neuron's upper roof and negated lower one, as (edges or joints, 2, neurons, 1) arrays."""
 
     slope: Array
-    intercept: Array
-    joint: Array  # where each edge but the last ends
+    joint_t: Array  # where each edge but the last ends
+    joint_y: Array
+
+    def slope_at(self, t: Array) -> Array:
+        slope = self.slope[-1]
+        for edge in reversed(range(len(self.joint_t))):
+            slope = np.where(t < self.joint_t[edge], self.slope[edge], slope)
+        return slope
+
+    def lines_at(self, slopes: Array, t: Array) -> Array:
+        """The value at t of the lines with these slopes that rest on the roofs."""
+        highest = None
+        for joint_t, joint_y in zip(self.joint_t, self.joint_y, strict=True):
+            line = t - joint_t
+            line *= slopes
+            line += joint_y
+            highest = line if highest is None else np.maximum(highest, line, out=highest)
+        assert highest is not None
+        return highest
+
+    def lower_lines(self, slopes: Array, t: Array, rate: float) -> None:
+        """Turn the lines so that they pass lower at t.
+
+        It is a proximal step, which lands exactly on an edge where a gradient step would dither.
+        """
+        moved = slopes - np.float32(rate) * t
+        slopes[:] = self.slope[-1]
+        trial = np.empty_like(moved)
+        for slope, joint in zip(self.slope, self.joint_t, strict=False):
+            np.add(moved, np.float32(rate) * joint, out=trial)
+            np.minimum(trial, slope, out=trial)
+            np.maximum(slopes, trial, out=slopes)
 
 
 class Normalized:
+    """A quantity is `centre + unit * u`, and its limits are at `u = ±half_width`."""
+
     def __init__(self, subnetwork: Subnetwork) -> None:
         low, high = subnetwork.ranges
-        v_centre, v_radius = low / 2 + high / 2, high / 2 - low / 2
+        self._v_centre, self._v_unit = low / 2 + high / 2, high / 2 - low / 2
         low, high = subnetwork.limits
-        self.centre, self.radius = low / 2 + high / 2, np.maximum(high / 2 - low / 2, 1e-150)
+        self.centre, self.unit = low / 2 + high / 2, np.maximum(high / 2 - low / 2, 1e-150)
         self.weights: list[Matrix] = []
         self.bias: list[Array] = []
         for stage in subnetwork.all_stages:
             reads, writes = stage.reads, stage.writes
-            offset = stage.weights @ v_centre[reads] + stage.bias - self.centre[writes]
-            reach = abs(stage.weights) @ v_radius[reads] + np.abs(offset)
-            radius = self.radius[writes] = np.maximum(self.radius[writes], _NARROWEST * reach)
-            weights = stage.weights * v_radius[reads] * (1 / radius[:, None])
+            offset = stage.weights @ self._v_centre[reads] + stage.bias - self.centre[writes]
+            reach = abs(stage.weights) @ self._v_unit[reads] + np.abs(offset)
+            least = _OBJECTIVE_UNIT if stage is subnetwork.objectives else _NEURON_UNIT
+            unit = self.unit[writes] = np.maximum(self.unit[writes], least * reach)
+            weights = stage.weights * self._v_unit[reads] * (1 / unit[:, None])
             weights = weights.tocsr() if sparse.issparse(weights) else weights
             self.weights.append(weights.astype(np.float32))
-            self.bias.append((offset / radius).astype(np.float32)[:, None])
-        self.outlines = [
-            self._outline(stage, v_centre[stage.writes], v_radius[stage.writes])
-            for stage in subnetwork.stages
-        ]
+            self.bias.append((offset / unit).astype(np.float32)[:, None])
+        self.half_width = (high / 2 - low / 2) / self.unit
+        self.outlines = [self._outline(stage) for stage in subnetwork.stages]
 
-    def _outline(self, stage: Stage, centre: Array, radius: Array) -> Outline:
-        t_centre, t_radius = self.centre[stage.writes, None], self.radius[stage.writes, None]
-        radius = np.where(radius > 0, radius, np.inf)[:, None]
-        count = min(
-            max(stage.envelope.above.t.shape[1], stage.envelope.below.t.shape[1]), _MOST_POINTS
-        )
-        above, below = (
-            _spread(roof, count) for roof in (stage.envelope.above, stage.envelope.below)
-        )
-        t = (np.stack([above.t, below.t]) - t_centre) / t_radius
-        y = np.stack([above.y - centre[:, None], below.y + centre[:, None]]) / radius
-        t, y = np.moveaxis(t, 2, 0), np.moveaxis(y, 2, 0)
+    def outputs(self, stage: Stage, t: Array) -> Array:
+        """The real activation, on this scale."""
+        y = stage.table(self.centre[stage.writes] + self.unit[stage.writes] * t)
+        return self._scaled(stage, y[:, None])[:, 0]
+
+    def _scaled(self, stage: Stage, y: Array) -> Array:
+        unit = self._v_unit[stage.writes, None]
+        return (y - self._v_centre[stage.writes, None]) / np.where(unit > 0, unit, np.inf)
+
+    def _outline(self, stage: Stage) -> Outline:
+        roofs = stage.envelope.above, stage.envelope.below
+        count = min(max(3, *(roof.t.shape[1] for roof in roofs)), _MOST_POINTS)
+        above, below = (_spread(roof, count) for roof in roofs)
+        t = np.stack([above.t, below.t]) - self.centre[stage.writes, None]
+        t = (t / self.unit[stage.writes, None]).transpose(2, 0, 1)
+        y = np.stack([self._scaled(stage, above.y), -self._scaled(stage, -below.y)])
+        y = y.transpose(2, 0, 1)
         # The hull's slope after point v is the max over q > v of the min over p <= v of chord pq.
         chords = np.minimum.accumulate((y - y[:, None]) / np.maximum(t - t[:, None], 1e-9), axis=0)
         slope = np.stack([chords[v, v + 1 :].max(axis=0) for v in range(count - 1)])
         slope = slope.clip(-_STEEPEST, _STEEPEST)
         intercept = (y - slope[:, None] * t).max(axis=1)
-        parts = slope, intercept, t[1:-1]
+        hull = (slope[:, None] * t[1:-1] + intercept[:, None]).min(axis=0)
+        parts = slope, t[1:-1], hull
         return Outline(*(np.ascontiguousarray(part[..., None], np.float32) for part in parts))
 
 

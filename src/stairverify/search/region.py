@@ -1,18 +1,19 @@
 """A node of the search: part of the box, cut down to where the objectives can reach a floor."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from stairverify.bounds.subnetwork import Subnetwork
 from stairverify.model.arrays import Array
-from stairverify.search.ascent import Sides
+from stairverify.search.sides import Sides
 
 
 @dataclass(frozen=True, eq=False)
 class Region:
     subnetwork: Subnetwork
-    # The limits that were imposed. The others follow from these and need no multiplier.
+    # The limits that have multipliers: the floor, the branches, and any that were overstepped.
     constraints: Sides
     near: Array  # where the relaxed objective was largest
     gaps: Array  # how much each neuron's relaxation added to it, relatively
@@ -38,6 +39,11 @@ class Region:
         return float(self.subnetwork.objectives.upper.min())
 
     @property
+    def widths(self) -> Array:
+        lower, upper = self.subnetwork.limits
+        return upper - lower
+
+    @cached_property
     def thresholds(self) -> Array:
         """For each quantity, the number of breakpoints between its limits."""
         counts = np.zeros(self.near.size, dtype=np.intp)
@@ -63,8 +69,13 @@ class Region:
     def branch(self, index: int, sign: int, bound: float) -> "Region | None":
         side = Sides(np.array([index]), np.array([sign]))
         child = self.narrowed(side, bound)
-        if child is None or index < self.subnetwork.free.size or side.key in self.constraints.key:
-            return child
-        constraints = Sides.of(np.append(self.constraints.key, side.key))
-        multipliers = np.pad(self.multipliers, ((0, 1), (0, 0)))
-        return replace(child, constraints=constraints, multipliers=multipliers)
+        return child and (child.imposing(side) if index >= self.subnetwork.free.size else child)
+
+    def imposing(self, sides: Sides) -> "Region":
+        """The same region, in which these limits have multipliers too."""
+        new = np.setdiff1d(sides.key, self.constraints.key)
+        if not new.size:
+            return self
+        constraints = Sides.of(np.append(self.constraints.key, new))
+        multipliers = np.pad(self.multipliers, ((0, new.size), (0, 0)))
+        return replace(self, constraints=constraints, multipliers=multipliers)

@@ -12,47 +12,51 @@ from stairverify.bounds.backsubstitution import Lines, backsubstitute, least_are
 from stairverify.bounds.subnetwork import Subnetwork
 from stairverify.deadline import Deadline
 from stairverify.model.arrays import Array
-from stairverify.search.ascent import FEW_INPUTS, P, Sides, ascend
-from stairverify.search.normalized import Normalized
+from stairverify.search.ascent import FEW_INPUTS, ascend
 from stairverify.search.region import Region
+from stairverify.search.sides import Sides
 
 # Quantities times queries in one round. It bounds a round's time and memory on large networks.
-_ROUND_ENTRIES = 2**20
-_LEAST_QUERIES = 16
+_ROUND_ENTRIES, _LEAST_QUERIES = 2**19, 16
+# Beyond a few, a round asks about only this share of the sides, the most promising ones.
+_QUERY_SHARE, _FEW_QUERIES = 0.5, 64
+# Multipliers tend to end a round too large.
+_CARRY_OVER = 0.9
+# So many limits a round get a multiplier when the relaxation oversteps them by this share.
+_NEW_CONSTRAINTS, _OVERSTEP = 3, 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class Round:
-    """A tighter region, and what the ascent saw on the way."""
-
     region: Region
-    queries: Sides
-    extremes: Array  # (quantities, queries), on a scale where the limits were -1 and 1
+    reached: float  # this round's own bound on the objective, which an earlier one may beat
     progress: float  # the share by which the widths shrank, weighted by gap
 
 
-def tighten(region: Region, deadline: Deadline) -> Round | None:
+def tighten(region: Region, iterations: int, deadline: Deadline) -> Round | None:
     """One round, or None if it proves the region empty."""
-    subnetwork = region.subnetwork
-    scaled = Normalized(subnetwork)
     queries = _queries(region)
-    start = region.near, region.multipliers[:, queries.key] * P["warm"]
-    ascent = ascend(subnetwork, scaled, queries, region.constraints, start, P["K"], deadline)
+    start = region.near, _CARRY_OVER * region.multipliers[:, queries.key]
+    ascent = ascend(region.subnetwork, queries, region.constraints, start, iterations, deadline)
     tighter = region.narrowed(queries, ascent.bounds)
     if tighter is None:
         return None
     multipliers, waited = region.multipliers.copy(), region.waited + 1
     multipliers[:, queries.key], waited[queries.key] = ascent.multipliers, 1
-    tighter = replace(
-        tighter,
-        near=scaled.centre + scaled.radius * np.nan_to_num(ascent.point[:, 0]).clip(-1, 1),
-        gaps=ascent.gaps * (tighter.thresholds > 0),
-        multipliers=multipliers,
-        waited=waited,
-    )
-    (lower, upper), gaps = tighter.subnetwork.limits, tighter.gaps
-    shrunk = 1 - (upper - lower) / (2 * scaled.radius)
-    return Round(tighter, queries, ascent.point, gaps @ shrunk / (gaps.sum() or np.inf))
+    gaps = ascent.gaps * (tighter.thresholds > 0)
+    shrunk = 1 - tighter.widths / (region.widths + 1e-300)
+    near = ascent.point.clip(*region.subnetwork.limits)
+    tighter = replace(tighter, near=near, gaps=gaps, multipliers=multipliers, waited=waited)
+    tighter = tighter.imposing(_overstepped(region, ascent.point - near))
+    return Round(tighter, ascent.bounds[0], gaps @ shrunk / (gaps.sum() or np.inf))
+
+
+def _overstepped(region: Region, excess: Array) -> Sides:
+    neurons = np.arange(region.subnetwork.free.size, region.subnetwork.size)
+    share = np.abs(excess[neurons]) / (region.widths[neurons] + 1e-300)
+    worst = np.argsort(-share)[:_NEW_CONSTRAINTS]
+    worst = neurons[worst[share[worst] > _OVERSTEP]]
+    return Sides(worst, np.sign(excess[worst]))
 
 
 def propagate(region: Region, deadline: Deadline) -> Region | None:
@@ -82,8 +86,7 @@ def _queries(region: Region) -> Sides:
         worth[: subnetwork.free.size] = np.inf
     priority = np.repeat(worth, 2) * region.waited
     wanted = np.count_nonzero(priority)
-    if gaps.any():
-        wanted = min(wanted, max(int(wanted * (1 - P["skip"])), 64))
+    wanted = min(wanted, max(int(wanted * _QUERY_SHARE), _FEW_QUERIES))
     count = min(wanted, max(_ROUND_ENTRIES // gaps.size, _LEAST_QUERIES))
     keys = np.argsort(-priority, kind="stable")[:count]
-    return Sides.of(np.concatenate([2 * rows + 1, np.sort(keys)]))
+    return Sides.of(np.concatenate([2 * rows + 1, keys]))

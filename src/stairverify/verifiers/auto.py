@@ -9,11 +9,10 @@ from threadpoolctl import ThreadpoolController
 
 from stairverify.bounds.subnetwork import Subnetwork
 from stairverify.formulations.bigm import Formulation, margin_program
-from stairverify.search.ascent import P
 from stairverify.search.attack import Attack
-from stairverify.search.branching import split
+from stairverify.search.branching import split_input, split_neuron, splits_inputs
 from stairverify.search.region import Region
-from stairverify.search.tightening import propagate, tighten
+from stairverify.search.tightening import Round, propagate, tighten
 from stairverify.solvers import backend
 from stairverify.solvers.certified import CertifiedLp
 from stairverify.verifiers.frontier import Frontier, Task
@@ -23,6 +22,12 @@ from stairverify.verifiers.witness import offer_solution
 
 # A maximum is exact to this share of the objective's range under DeepPoly.
 _OPTIMALITY = 1e-7
+_ITERATIONS, _PATIENT_ITERATIONS = 5, 10
+# Rounds go on while they shrink the widths by this share. Halving an input gains far more.
+_STALL, _STALL_BEFORE_INPUT_SPLIT = 0.035, 0.3
+# An LP takes over when few thresholds are left, or when the ascent falls this far behind the bound.
+_LP_THRESHOLDS, _LP_LAG = 8, 2.0
+_LP_MOST_THRESHOLDS = 5_000
 _JUST_BELOW_ZERO = -float(np.finfo(np.float64).tiny)
 
 
@@ -56,7 +61,7 @@ class _Search:
         objectives = subnetwork.objectives
         self.tolerance = _OPTIMALITY * float((objectives.upper - objectives.lower).max())
         lower, upper = subnetwork.limits
-        self.root_width = upper - lower
+        self.root_widths = upper - lower
         self.roots = {
             violation: replace(subnetwork, objectives=objectives.select(inquiry.rows[violation]))
             for violation in inquiry.open_violations()
@@ -79,7 +84,7 @@ class _Search:
     def work(self, seed: int, line: ProgressLine | None) -> None:
         rng = np.random.default_rng(seed)
         attacks: dict[int, Attack] = {}
-        visits, task = 0, None
+        task = None
         try:
             with np.errstate(all="ignore"):
                 while not (self.inquiry.finished or self.frontier.closed):
@@ -90,53 +95,73 @@ class _Search:
                     regions, rest = self._visit(task.region, floor)
                     task = self.frontier.replace(task, regions, rest)
                     self.inquiry.statistics.nodes += 1
-                    visits += bool(regions)
-                    if regions and (violation not in attacks or visits % P.get("every", 8) == 0):
-                        if violation not in attacks:
-                            attacks[violation] = Attack(self.roots[violation], rng)
-                        self._attack(attacks[violation], regions[0])
+                    if regions:
+                        self._attack(attacks, violation, regions[0], rng)
                     if line:
                         line.update()
         finally:
             self.frontier.close()
 
-    def _attack(self, attack: Attack, region: Region) -> None:
+    def _attack(
+        self, attacks: dict[int, Attack], violation: int, region: Region, rng: np.random.Generator
+    ) -> None:
         inquiry = self.inquiry
-        enough = 0.0 if inquiry.deciding and not inquiry.confirm else np.inf
-        inquiry.offer(attack.run(region.near[: attack.inputs], enough, inquiry.deadline))
+        if violation not in attacks:
+            attacks[violation] = Attack(self.roots[violation], rng)
+        attack = attacks[violation]
+        if not inquiry.finished and attack.is_due():
+            enough = 0.0 if inquiry.deciding and not inquiry.confirm else np.inf
+            inquiry.offer(attack.run(region.near[: attack.inputs], enough, inquiry.deadline))
 
     def _visit(self, start: Region, floor: float) -> tuple[list[Region], float]:
         """What is left of a region to search, and a bound on the rest."""
         inquiry = self.inquiry
         rest = floor or _JUST_BELOW_ZERO
-        region = start.above(floor)
-        for _ in range(P["rounds"]):
-            if region and len(region.subnetwork.stages) > P["rep"]:
-                region = propagate(region, inquiry.deadline)
-            last = region and tighten(region, inquiry.deadline)
-            if last is None:
-                return [], rest
-            region = last.region
-            if last.progress < P["stall"] or inquiry.finished or self.frontier.closed:
-                break
+        last = self._tighten(start.above(floor))
+        if last is None:
+            return [], rest
+        region = last.region
         inquiry.offer(region.subnetwork.full_input(region.near))
         if inquiry.finished:
             return [region], rest
-        thresholds = region.thresholds.sum()
-        if thresholds <= P["lp"]:
+        thresholds, on_inputs = region.thresholds.sum(), splits_inputs(region, self.root_widths)
+        lags = not on_inputs and last.reached - floor > _LP_LAG * (region.bound - floor)
+        if thresholds <= (_LP_MOST_THRESHOLDS if lags else _LP_THRESHOLDS):
             bound = self._solve_lp(region, floor)
             if bound < self.floor:
                 return [], max(bound, rest)
             if not thresholds:
                 # Undecided only if the closure of a jump, or rounding, reaches the floor.
                 return [], min(bound, region.bound)
-        return split(last, self.root_width), rest
+        return (split_input if on_inputs else split_neuron)(region), rest
+
+    def _tighten(self, region: Region | None) -> Round | None:
+        """Rounds until they stall, or None if nothing is left of the region."""
+        deadline, stalled = self.inquiry.deadline, False
+        while True:
+            if region and len(region.subnetwork.stages) > 2:
+                region = propagate(region, deadline)
+            iterations = _PATIENT_ITERATIONS if stalled else _ITERATIONS
+            last = region and tighten(region, iterations, deadline)
+            if last is None or self.inquiry.finished or self.frontier.closed:
+                return last
+            region = last.region
+            if splits_inputs(region, self.root_widths):
+                if not last.progress >= _STALL_BEFORE_INPUT_SPLIT:
+                    return last
+            elif last.progress >= _STALL:
+                stalled = False
+            elif stalled or region.thresholds.sum() <= _LP_THRESHOLDS:
+                return last
+            else:
+                # Splitting on multipliers that have not settled starts a cascade of useless splits.
+                stalled = True
 
     def _solve_lp(self, region: Region, floor: float) -> float:
         inquiry = self.inquiry
         formulation = Formulation(region.subnetwork)
         lowest = float(region.subnetwork.objectives.lower.min())
-        program, objective = margin_program(formulation, lowest - self.root_width[-1])
+        program, objective = margin_program(formulation, lowest - self.root_widths[-1])
         inquiry.statistics.solver = self.solver
         with inquiry.timing("solver_seconds"):
             relaxed = CertifiedLp(program, backend(self.solver)).solve(objective, inquiry.deadline)
