@@ -28,8 +28,5 @@ class Deadline:
     def passed(self) -> bool:
         return time.monotonic() >= self.end
 
-    def at_most(self, seconds: float) -> "Deadline":
-        return Deadline(min(self.end, time.monotonic() + seconds))
-
 
 NEVER = Deadline()

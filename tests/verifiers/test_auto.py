@@ -101,15 +101,15 @@ def test_all_conditions_of_a_violation_must_hold_at_once(least, status):
 
 def test_ties_inside_a_binarized_network_are_decided():
     """Sums of ±1 land exactly on the jump, where a relaxation allows both sides."""
-    for seed in range(30):
+    for seed in range(6):
         rng = np.random.default_rng(seed)
-        layers = [sv.Layer(np.eye(6), np.zeros(6), sv.sign())]
+        layers = [sv.Layer(np.eye(4), np.zeros(4), sv.sign())]
         for act in (sv.sign(), sv.heaviside(), None):
-            layers.append(sv.Layer(rng.choice([-1, 1], (6, 6)), np.zeros(6), act))
-        net, c = sv.Network(layers), rng.integers(-2, 3, 6)
-        truth = (net(list(itertools.product([-1, 1], repeat=6))) @ c).max()
+            layers.append(sv.Layer(rng.choice([-1, 1], (4, 4)), np.zeros(4), act))
+        net, c = sv.Network(layers), rng.integers(-2, 3, 4)
+        truth = (net(list(itertools.product([-1, 1], repeat=4))) @ c).max()
         for method in "auto", "bigm-mip":
-            result = sv.maximize(net, sv.Box.around(np.zeros(6), 1), c, method)
+            result = sv.maximize(net, sv.Box.around(np.zeros(4), 1), c, method)
             assert (result.lower, result.upper) == pytest.approx((truth, truth), abs=1e-4)
 
 

@@ -4,12 +4,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from stairverify.bounds.subnetwork import Stage
 from stairverify.deadline import NEVER, Deadline
-from stairverify.model.arrays import Array, dense
+from stairverify.model.arrays import Array, Matrix, dense
 
 _CHUNK_ENTRIES = 2**21
+# Convolutions keep a neuron's coefficients within its receptive field, so many more fit at once.
+_SPARSE_CHUNK = 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +31,10 @@ class Lines:
         up, down = above.tangent(at), below.tangent(at)
         parts = up, above.height(up), -down, -below.height(down)
         return cls(stage, *(part[:, None] for part in parts))
+
+    def same_slopes(self, other: "Lines") -> bool:
+        same_above = np.array_equal(self.upper_slope, other.upper_slope)
+        return same_above and np.array_equal(self.lower_slope, other.lower_slope)
 
 
 def least_area_lines(stage: Stage) -> Lines:
@@ -65,6 +72,31 @@ def input_coefficients(
     return coefficients[:inputs], constant
 
 
+def _sparse_input_coefficients(
+    target: Stage, rows: Array, sign: int, lines: Sequence[Lines], inputs: int
+) -> tuple[Matrix, Array]:
+    """`input_coefficients` where all weights are sparse."""
+
+    def on_all_variables(matrix: Matrix, reads: slice) -> Matrix:
+        parts = matrix.data, matrix.indices + reads.start, matrix.indptr
+        return sparse.csr_array(parts, shape=(rows.size, target.first_output))
+
+    coefficients = on_all_variables(sign * target.weights[rows], target.reads)
+    constant = sign * target.bias[rows] + target.slack[rows]
+    for line in reversed(lines):
+        stage, part = line.stage, coefficients[:, line.stage.writes]
+        rising, neuron = part.data > 0, part.indices
+        slope = np.where(rising, line.upper_slope[neuron, 0], line.lower_slope[neuron, 0])
+        level = np.where(rising, line.upper_intercept[neuron, 0], line.lower_intercept[neuron, 0])
+        through = part.data * slope
+        part.data = part.data * level + through * stage.bias[neuron]
+        part.data += np.abs(through) * stage.slack[neuron]
+        constant += part @ np.ones(stage.size)
+        part.data = through
+        coefficients = coefficients + on_all_variables(part @ stage.weights, stage.reads)
+    return coefficients[:, :inputs].T, constant
+
+
 def backsubstitute(
     target: Stage, lines: Sequence[Lines], lower: Array, upper: Array, deadline: Deadline = NEVER
 ) -> tuple[Array, Array]:
@@ -72,11 +104,15 @@ def backsubstitute(
     centre, radius = lower / 2 + upper / 2, upper / 2 - lower / 2
     bounds = np.full((2, target.size), np.inf)
     chunk = max(_CHUNK_ENTRIES // max(target.first_output, 1), 1)
+    substitute = input_coefficients
+    stages = target, *(line.stage for line in lines)
+    if chunk < target.size and all(sparse.issparse(stage.weights) for stage in stages):
+        substitute, chunk = _sparse_input_coefficients, _SPARSE_CHUNK
     for start in range(0, target.size, chunk):
         if start and deadline.passed:
             break
         rows = np.arange(start, min(start + chunk, target.size))
         for bound, sign in zip(bounds, (-1, 1), strict=True):
-            coefficients, constant = input_coefficients(target, rows, sign, lines, lower.size)
-            bound[rows] = constant + centre @ coefficients + radius @ np.abs(coefficients)
+            coefficients, constant = substitute(target, rows, sign, lines, lower.size)
+            bound[rows] = constant + centre @ coefficients + radius @ abs(coefficients)
     return -bounds[0], bounds[1]

@@ -145,7 +145,10 @@ class _Builder:
             return stage  # intervals are exact for a layer that reads only the inputs
         lower, upper = stage.lower, stage.upper
         for lines in self.lines:
-            if self.variant.intervals and self.deadline.passed:
+            repeats = lines is not self.lines[0] and all(
+                map(Lines.same_slopes, lines, self.lines[0])
+            )
+            if repeats or (self.variant.intervals and self.deadline.passed):
                 break
             low, high = backsubstitute(stage, lines, self.lower, self.upper, self.deadline)
             if self.variant.intervals:

@@ -11,7 +11,7 @@ from stairverify.model.arrays import Array
 from stairverify.model.rounding import EPSILON
 
 # Corners this close to a line, relative to the usual jump, are covered by raising the line.
-_STRAIGHT = 1e-3
+_STRAIGHT = 1e-2
 
 
 @dataclass(frozen=True, eq=False)

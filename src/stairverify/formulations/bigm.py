@@ -6,10 +6,13 @@ import numpy as np
 from scipy import sparse
 
 from stairverify.bounds.subnetwork import Stage, Subnetwork
+from stairverify.errors import InputError
 from stairverify.model.arrays import Array
 from stairverify.model.pieces import Pieces
 from stairverify.model.rounding import relative_error
 from stairverify.solvers.interface import Program, Rows
+
+_MOST_SELECTORS = 10**7
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +35,7 @@ class Formulation:
         self.columns = subnetwork.size
         lower, upper = ([ends] for ends in subnetwork.ranges)
         for stage in subnetwork.stages:
+            _require_few_pieces(stage)
             pieces = Pieces.between(stage.table, stage.lower, stage.upper)
             selected = pieces.real & (pieces.count > 1)[:, None]
             t, z = self._new_columns(stage.size), np.full(selected.shape, -1)
@@ -84,13 +88,16 @@ class Formulation:
     def _activation_rows(self, encoding: Encoding) -> list[Rows]:
         pieces, t, y, z = encoding.pieces, encoding.t, encoding.y, encoding.z
         several = pieces.count > 1
-        zero, endless = np.zeros(several.sum()), np.full(several.sum(), np.inf)
-        blocks = [
-            self.rows([(z[several], 1.0)], zero + 1, zero + 1),
-            self.rows([(t[several], 1.0), (z[several], -pieces.left[several])], zero, endless),
-            self.rows([(t[several], 1.0), (z[several], -pieces.right[several])], -endless, zero),
-        ]
+        one, endless = np.ones(several.sum()), np.full(several.sum(), np.inf)
         reach = np.maximum(np.abs(encoding.stage.lower), np.abs(encoding.stage.upper))
+        # Measured from the lower bound, a narrow range far from zero is not lost in the row.
+        start, rounding = encoding.stage.lower[several], relative_error(0) * reach[several]
+        left, right = (end[several] - start[:, None] for end in (pieces.left, pieces.right))
+        blocks = [
+            self.rows([(z[several], 1.0)], one, one),
+            self.rows([(t[several], 1.0), (z[several], -left)], start - rounding, endless),
+            self.rows([(t[several], 1.0), (z[several], -right)], -endless, start + rounding),
+        ]
         size = np.abs(pieces.slope).max(axis=1) * reach + np.abs(pieces.intercept).max(axis=1)
         error = relative_error(0) * size * pieces.slope.any(axis=1)
 
@@ -112,6 +119,15 @@ class Formulation:
             terms = [(y[neuron], sign), (t[neuron], -sign * slope), (z[neuron, piece], big)]
             blocks.append(self.rows(terms, -endless, big + sign * intercept + 2 * error[neuron]))
         return blocks
+
+
+def _require_few_pieces(stage: Stage) -> None:
+    most = (stage.envelope.last - stage.envelope.first).max() + 1
+    if stage.size * most > _MOST_SELECTORS:
+        raise InputError(
+            f"a layer has {stage.size} neurons that reach up to {most} pieces each, too many for a "
+            "formulation with one variable a piece: use the method auto or deeppoly"
+        )
 
 
 def margin_program(formulation: Formulation, floor: float) -> tuple[Program, Array]:

@@ -23,7 +23,7 @@ _LEAST_FIRST_STEP, _FIRST_STEP_SHARE = 0.05, 0.15
 _GROWTH, _SHRINKAGE = np.float32(1.4), np.float32(0.5)
 _FULL_STEP_EXCESS = np.float32(0.1)
 _AVERAGING = np.float32(0.4)
-# A neuron's gap blends its excess at the maximizer with its envelope's thickness, which is steadier.
+# A neuron's gap blends its excess at the maximizer with its envelope's steadier thickness.
 _EXCESS_SHARE = 0.7
 
 

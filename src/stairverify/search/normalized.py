@@ -21,7 +21,7 @@ _NEURON_UNIT, _OBJECTIVE_UNIT = 1e-7, 0.04
 
 @dataclass(frozen=True, eq=False)
 class Outline:
-    """Each neuron's upper roof and negated lower one, as (edges or joints, 2, neurons, 1) arrays."""
+    """Each neuron's two roofs, as (edges or joints, 2, neurons, 1) arrays."""
 
     slope: Array
     joint_t: Array  # where each edge but the last ends

@@ -1,5 +1,6 @@
 """Gurobi: linear programs, and mixed-integer ones with cuts. It needs a licence."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -34,14 +35,15 @@ def _explained() -> Iterator[None]:
 
 
 @cache
-def _environment() -> Any:
+def _environment(thread: int) -> Any:
+    """One for each thread, as Gurobi requires."""
     return gurobipy.Env(params={"OutputFlag": 0, "Threads": 1, "Seed": SEED})
 
 
 class _Model:
     def __init__(self, program: Program) -> None:
         with _explained():
-            self.model: Any = gurobipy.Model(env=_environment())
+            self.model: Any = gurobipy.Model(env=_environment(threading.get_ident()))
             self.model.ModelSense = GRB.MAXIMIZE
             self.v = self.model.addMVar(program.lower.size, lb=program.lower, ub=program.upper)
         # Gurobi has no two-sided rows, so one of ours is up to two of its constraints.
@@ -123,7 +125,7 @@ def solve_mip(task: MipTask) -> MipSolution:
             model.terminate()
 
     with model:
-        status = wrapper.optimize(task.objective, task.seconds, add_cuts)
+        status = wrapper.optimize(task.objective, task.deadline.remaining, add_cuts)
         if failures:
             raise failures[0]
         if status == GRB.INTERRUPTED:

@@ -75,7 +75,7 @@ def solve_mip(task: MipTask) -> MipSolution:
     _require(highs.changeColsIntegrality(binary.size, binary, np.ones(binary.size, np.uint8)))
     model.set_objective(task.objective)
     _require(highs.changeObjectiveOffset(-task.offset))
-    model.set(time_limit=task.seconds, mip_rel_gap=0.0, mip_abs_gap=1e-9)
+    model.set(time_limit=task.deadline.remaining, mip_rel_gap=0.0, mip_abs_gap=1e-9)
 
     def stop_at_decision(event: Any) -> None:
         bound, best = -event.data_out.mip_dual_bound, -event.data_out.mip_primal_bound

@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
+from stairverify.deadline import Deadline
 from stairverify.model.arrays import Array, Matrix
 
 SEED = 0
@@ -74,7 +75,7 @@ class MipTask:
     program: Program
     objective: Array
     offset: float
-    seconds: float
+    deadline: Deadline
     separator: Callable[[Array], Rows] | None = None  # globally valid cuts for a node's LP point
     stop_below: float = -np.inf  # stop once the bound is this low
     stop_above: float = np.inf  # stop once a solution is this good

@@ -129,7 +129,7 @@ def _build(task: MipTask) -> tuple[Any, list[Any]]:
     model.setMaximize()
     model.addObjoffset(task.offset)
     model.setParam("randomization/randomseedshift", SEED)
-    model.setParam("limits/time", min(task.seconds, _INFINITY))
+    model.setParam("limits/time", min(task.deadline.remaining, _INFINITY))
     for name, value in (("limits/dual", task.stop_below), ("limits/primal", task.stop_above)):
         if np.isfinite(value):
             model.setParam(name, value)

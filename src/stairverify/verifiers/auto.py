@@ -28,6 +28,8 @@ _STALL, _STALL_BEFORE_INPUT_SPLIT = 0.035, 0.3
 # An LP takes over when few thresholds are left, or when the ascent falls this far behind the bound.
 _LP_THRESHOLDS, _LP_LAG = 8, 2.0
 _LP_MOST_THRESHOLDS = 5_000
+# In a deep network DeepPoly runs before each round, unless that would take most of the time.
+_PROPAGATION_VARIABLES = 3_000
 _JUST_BELOW_ZERO = -float(np.finfo(np.float64).tiny)
 
 
@@ -45,8 +47,9 @@ def search(
             line.clear()
     for other in others:
         other.result()
+    bounds, _ = state.frontier.survey()
     for violation in state.roots:
-        inquiry.prove(violation, state.frontier.survey()[0][violation])
+        inquiry.prove(violation, bounds[violation])
 
 
 @cache
@@ -62,6 +65,7 @@ class _Search:
         self.tolerance = _OPTIMALITY * float((objectives.upper - objectives.lower).max())
         lower, upper = subnetwork.limits
         self.root_widths = upper - lower
+        self.propagates = len(subnetwork.stages) > 2 and subnetwork.size <= _PROPAGATION_VARIABLES
         self.roots = {
             violation: replace(subnetwork, objectives=objectives.select(inquiry.rows[violation]))
             for violation in inquiry.open_violations()
@@ -139,7 +143,7 @@ class _Search:
         """Rounds until they stall, or None if nothing is left of the region."""
         deadline, stalled = self.inquiry.deadline, False
         while True:
-            if region and len(region.subnetwork.stages) > 2:
+            if region and self.propagates:
                 region = propagate(region, deadline)
             iterations = _PATIENT_ITERATIONS if stalled else _ITERATIONS
             last = region and tighten(region, iterations, deadline)

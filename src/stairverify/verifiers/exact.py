@@ -55,7 +55,7 @@ class _Mip:
             self.scaling.program,
             scaled,
             offset=float(offset + objective @ self.scaling.lower) / size,
-            seconds=inquiry.deadline.remaining,
+            deadline=inquiry.deadline,
             separator=self._separate if self.separator else None,
         )
         if inquiry.deciding:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from stairverify.bounds.subnetwork import Subnetwork
+from stairverify.deadline import Deadline
 from stairverify.formulations.bigm import Formulation
 from stairverify.formulations.interior import chosen_pieces, interior_program
 from stairverify.model.arrays import Array
@@ -32,6 +33,6 @@ def offer_interior(inquiry: Inquiry, region: Subnetwork, x: Array) -> None:
     Formulations close each piece, so an optimum may sit on a jump and take its wrong side.
     """
     program, rewards = interior_program(region)
-    deadline = inquiry.deadline.after(max(inquiry.deadline.remaining, _GRACE_SECONDS))
+    deadline = Deadline.after(max(inquiry.deadline.remaining, _GRACE_SECONDS))
     inside = CertifiedLp(program, backend("highs")).solve(rewards, deadline).point
     inquiry.offer(x if inside is None else x + _STEPS * (region.full_input(inside) - x))

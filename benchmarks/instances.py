@@ -1,0 +1,57 @@
+"""MNIST robustness questions, from the files of a pipeline run."""
+
+import argparse
+import json
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+import stairverify as sv
+from stairverify.experiment import mnist
+
+EPSILONS = (0.008, 0.016, 0.024, 0.032)
+
+
+def parser(description, images):
+    threadpool_limits(1)
+    made = argparse.ArgumentParser(description=description)
+    made.add_argument("mnist", type=Path, help="mnist.npz, as the pipeline stores it")
+    made.add_argument("networks", type=Path, nargs="+")
+    made.add_argument("--epsilons", type=float, nargs="+", default=EPSILONS)
+    made.add_argument("--images", type=int, default=images, help="the first so many test images")
+    return made
+
+
+def instances(options):
+    """Yield (network name, ε, image number) with the arguments of `verify`."""
+    pixels, labels = mnist.read(options.mnist, "test")
+    for path in options.networks:
+        net = sv.load(path)
+        for epsilon in options.epsilons:
+            for image in range(options.images):
+                box = sv.Box.around(mnist.scaled(pixels[image]), epsilon, clip=(-1, 1))
+                yield (path.stem, epsilon, image), (net, box, int(labels[image]))
+
+
+class Journal:
+    """Verdicts in a file, one a line, so that a long benchmark can be stopped and resumed."""
+
+    def __init__(self, path):
+        self.path = path
+        lines = path.read_text().splitlines() if path.exists() else []
+        self.known = {tuple(entry["key"]): entry for entry in map(json.loads, lines)}
+
+    def verify(self, name, question, method, time_limit):
+        key = (*name, method, time_limit)
+        if key not in self.known:
+            verdict = sv.verify(*question, method, time_limit=time_limit, progress=False)
+            entry = {"key": key, "status": verdict.status, "seconds": verdict.statistics.seconds}
+            self.known[key] = entry | {"lower": verdict.lower, "upper": verdict.upper}
+            with self.path.open("a") as stream:
+                print(json.dumps(self.known[key]), file=stream)
+        return self.known[key]
+
+
+def require_agreement(name, statuses):
+    if {"robust", "unsafe"} <= set(statuses):
+        raise SystemExit(f"conflicting verdicts on {name}")

@@ -1,0 +1,34 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import stairverify as sv
+
+ORDER = ["model", "separation", "bounds", "solvers", "formulations", "search", "verifiers"]
+ORDER += ["formats", "experiment", "cli"]
+
+
+def test_importing_loads_nothing_heavy():
+    script = "import sys, stairverify; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    heavy = {
+        "tensorflow",
+        "pandas",
+        "matplotlib",
+        "onnx",
+        "h5py",
+        "highspy",
+        "pyscipopt",
+        "gurobipy",
+    }
+    assert "numpy" in loaded
+    assert not heavy & set(loaded)
+
+
+def test_imports_point_one_way():
+    for place, part in enumerate(ORDER):
+        for path in (Path(sv.__file__).parent / part).rglob("*.py"):
+            for node in ast.walk(ast.parse(path.read_text())):
+                if isinstance(node, ast.ImportFrom) and node.module.startswith("stairverify."):
+                    assert node.module.split(".")[1] not in ORDER[place + 1 :], path
