@@ -89,7 +89,7 @@ def _decide(
                 case.box,
                 case.violations,
                 solver=options.solver,
-                time_limit=deadline.at_most(limit).remaining,
+                time_limit=min(limit, deadline.remaining),
                 threads=options.jobs,
                 confirm=partial(_violates, model, case),
             )
