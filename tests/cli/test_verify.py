@@ -75,58 +75,22 @@ def test_counterexamples_fool_onnxruntime_and_jobs_agree(run, examples):
             assert picture.width > 2 * picture.height
 
 
-def rounding_sensitive(tmp_path, sign):
-    """Logit 1 is `sign * x[0]` in real arithmetic, and 0 in float32 for small inputs."""
-
+@pytest.mark.parametrize(
+    ("slope", "lead", "status"),
+    [(1, 2.0**-24, "unknown"), (-1, 0, "unsafe")],
+    ids=["only real arithmetic misclassifies", "only the runtime misclassifies"],
+)
+def test_rounding_never_leaves_robust_and_unsafe_needs_the_runtime(
+    slope, lead, status, run, tmp_path
+):
     def body(g, x):
-        lost = g.Sub(g.Add(x, 2.0**30), 2.0**30)
-        return g.Add(
-            g.MatMul(lost, np.float32([[0, sign * 2.0**-22]])),
-            np.float32([2.0**-24 * (sign > 0), 0]),
-        )
+        lost = g.Sub(g.Add(x, 2.0**30), 2.0**30)  # x in real arithmetic, but 0 in float32
+        return g.Add(g.MatMul(lost, np.float32([[0, slope * 2.0**-22]])), np.float32([lead, 0]))
 
+    save(tmp_path, [1, 1], body)
     Path("x.csv").write_text("0.5")
-    return save(tmp_path, [1, 1], body)
-
-
-def test_a_witness_that_the_runtime_refutes_is_neither_unsafe_nor_robust(run, tmp_path):
-    model = rounding_sensitive(tmp_path, 1)
-    run(
-        "verify",
-        model,
-        "x.csv",
-        "--clip",
-        0,
-        1,
-        "--label",
-        0,
-        "--epsilon",
-        0.1,
-        "--timeout",
-        1,
-        "--output",
-        "out.json",
-    )
-    assert results()[0]["status"] == "unknown"
-
-
-def test_an_input_that_only_the_runtime_gets_wrong_is_unsafe(run, tmp_path):
-    model = rounding_sensitive(tmp_path, -1)
-    run(
-        "verify",
-        model,
-        "x.csv",
-        "--clip",
-        0,
-        1,
-        "--label",
-        0,
-        "--epsilon",
-        0.1,
-        "--output",
-        "out.json",
-    )
-    assert results()[0]["status"] == "unsafe"
+    run("verify model.onnx x.csv --clip 0 1 --label 0 --epsilon 0.1 --timeout 1 --output out.json")
+    assert results()[0]["status"] == status
 
 
 @pytest.mark.parametrize(

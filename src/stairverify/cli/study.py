@@ -53,7 +53,7 @@ def prepare(options: argparse.Namespace) -> Study:
 
     show_notes([*model.notes, *data.notes])
     unscaled = (options.scale, options.offset, clip) == (1, 0, UNBOUNDED)
-    if unscaled and data.inputs.dtype.kind in "iu" and high > 1:
+    if unscaled and high > 1 and (inputs == np.rint(inputs)).all():
         show_notes([f"the model gets whole numbers up to {high:g}: does it need --scale?"])
     say(f"model     {describe(options.model, model)}")
     formula = f"{options.scale} * stored value {'-+'[options.offset >= 0]} {abs(options.offset)}"

@@ -5,11 +5,10 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
-from scipy import special
 
 from stairverify.errors import InputError
 from stairverify.formats.tracing.builder import InputRange
-from stairverify.formats.tracing.operations import Softmax, Tensor
+from stairverify.formats.tracing.operations import Softmax, Tensor, softmax
 from stairverify.formats.tracing.traced import Traced
 from stairverify.model.arrays import Array
 from stairverify.model.network import Network
@@ -111,7 +110,7 @@ def _with_dropped_softmax(model: ImportedModel, x: Array) -> Array:
     logits = model.network(x)
     if model.dropped is None:
         return logits
-    return special.softmax(logits) if model.dropped == "softmax" else special.log_softmax(logits)
+    return np.asarray(softmax(logits, [0], logarithm=model.dropped == "log-softmax"))
 
 
 def _rounding_errors(network: Network, x: Array) -> tuple[list[Array], list[Array]]:

@@ -4,10 +4,12 @@ import contextlib
 import importlib
 import importlib.util
 import json
+import logging
 import os
 import sys
 import tempfile
 import warnings
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -87,13 +89,25 @@ def _in_own_runtime(stored: StoredModel, content: bytes, model: ImportedModel) -
     if not all(map(importlib.util.find_spec, packages)):
         return model
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with _quietly():
             live = _rebuild(stored, content, packages)
             imported = read_keras_object(live, model.input_range)
             imported.replay(np.zeros(model.network.input_size))
     except Exception as error:  # Keras has exceptions of its own, and may lack a back end
         return model.noting(f"Keras cannot run it ({summary(error)}), so NumPy replays it")
     return imported
+
+
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
+    """Keras and Larq advise on training whenever a model is built."""
+    before = logging.root.manager.disable
+    logging.disable(logging.WARNING)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        logging.disable(before)
 
 
 def _rebuild(stored: StoredModel, content: bytes, packages: list[str]) -> Any:
