@@ -1,0 +1,142 @@
+"""Run verifiers on VNN-COMP instances under one CPU limit, and print a table of the results.
+
+    python benchmarks/vnncomp.py FOLDER RECORDS.csv --cpu-limit 30 \\
+        --tool 'stairverify=stairverify check {model} {spec} --timeout {timeout}'
+
+FOLDER holds `answers.csv` with the columns model, spec, timeout_s and answer. Finished runs are
+appended to RECORDS.csv and never repeated. Needs psutil. See docs/comparison.md.
+"""
+
+import argparse
+import contextlib
+import csv
+import os
+import re
+import shlex
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import psutil
+
+FIELDS = ["version", "tool", "model", "spec", "cpu_limit", "verdict", "cpu_seconds"]
+VERDICTS = {
+    "sat": "sat",
+    "unsat": "unsat",
+    "unknown": "unknown",
+    "timeout": "timeout",
+    "timed-out": "timeout",
+}
+VERDICT_LINE = re.compile(rf"^({'|'.join(VERDICTS)})(?:,.*)?$", re.I | re.M)
+ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+
+
+def cpu_seconds(process: psutil.Process) -> float:
+    """Of the process and all its descendants, living or finished."""
+    total = 0.0
+    for member in [process, *process.children(recursive=True)]:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            total += sum(member.cpu_times()[:4])
+    return total
+
+
+def run(command: list[str], cpu_limit: float, wall_limit: float) -> tuple[str, float]:
+    with tempfile.TemporaryFile("w+", errors="replace") as output:
+        child = subprocess.Popen(
+            command,
+            stdout=output,
+            stderr=subprocess.STDOUT,
+            env=os.environ | ONE_THREAD,
+            start_new_session=True,
+        )
+        process, deadline = psutil.Process(child.pid), time.monotonic() + wall_limit
+        try:
+            while True:
+                finished = process.status() == psutil.STATUS_ZOMBIE
+                used = cpu_seconds(process)
+                if used > cpu_limit or time.monotonic() > deadline:
+                    return "timeout", used
+                if finished:
+                    break
+                time.sleep(0.2)
+        finally:
+            os.killpg(child.pid, signal.SIGKILL)
+            child.wait()
+        output.seek(0)
+        text = output.read()
+    if words := VERDICT_LINE.findall(text):
+        return VERDICTS[words[-1].lower()], used
+    print(shlex.join(command), "ended with:", text.strip().rpartition("\n")[2], file=sys.stderr)
+    return "error", used
+
+
+def read_rows(path: Path) -> list[dict[str, str]]:
+    with path.open(newline="") as stream:
+        return list(csv.DictReader(stream))
+
+
+def measure(options: argparse.Namespace, instances: list[dict[str, str]]) -> None:
+    if not options.records.exists():
+        options.records.write_text(",".join(FIELDS) + "\n")
+    done = {(row["tool"], row["model"], row["spec"]) for row in read_rows(options.records)}
+    for tool in options.tool:
+        name, template = tool.split("=", 1)
+        for instance in instances:
+            model, spec, timeout = instance["model"], instance["spec"], instance["timeout_s"]
+            if (name, model, spec) in done:
+                continue
+            values = {"model": options.folder / model, "spec": options.folder / spec}
+            command = [word.format(**values, timeout=timeout) for word in shlex.split(template)]
+            limit = min(options.cpu_limit, float(timeout))
+            verdict, used = run(command, limit, wall_limit=10 * float(timeout))
+            with options.records.open("a", newline="") as stream:
+                row = [1, name, model, spec, f"{limit:g}", verdict, f"{used:.1f}"]
+                csv.writer(stream, lineterminator="\n").writerow(row)
+
+
+def table(records: list[dict[str, str]], instances: list[dict[str, str]], cpu_limit: float) -> str:
+    """Runs that had a higher limit than `cpu_limit` are shown as if they had had that one."""
+    tools = list(dict.fromkeys(row["tool"] for row in records))
+    found = {(row["tool"], row["model"], row["spec"]): row for row in records}
+    right, wrong = dict.fromkeys(tools, 0), dict.fromkeys(tools, 0)
+    rows = [["Model", "Property", "Answer", *tools], ["---"] * 3 + ["---:"] * len(tools)]
+    for instance in instances:
+        model, spec, answer = instance["model"], instance["spec"], instance["answer"]
+        cells = [Path(model).stem, Path(spec).stem, answer]
+        for tool in tools:
+            record = found.get((tool, model, spec), {"verdict": "not run", "cpu_seconds": "0"})
+            if record["verdict"] == answer and float(record["cpu_seconds"]) > cpu_limit:
+                cells.append("timeout")
+            elif record["verdict"] == answer:
+                right[tool] += 1
+                cells.append(record["cpu_seconds"])
+            elif record["verdict"] in ("sat", "unsat"):
+                wrong[tool] += 1
+                cells.append("**wrong**")
+            else:
+                cells.append(record["verdict"])
+        rows.append(cells)
+    rows.append([f"**Decided, of {len(instances)}**", "", "", *map(str, right.values())])
+    rows.append(["**Wrong**", "", "", *map(str, wrong.values())])
+    return "\n".join(f"| {' | '.join(cells)} |" for cells in rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("records", type=Path)
+    parser.add_argument("--tool", action="append", default=[], metavar="NAME=COMMAND")
+    parser.add_argument("--cpu-limit", type=float, default=float("inf"), metavar="SECONDS")
+    options = parser.parse_args()
+    instances = read_rows(options.folder / "answers.csv")
+    measure(options, instances)
+    print(table(read_rows(options.records), instances, options.cpu_limit))
+
+
+if __name__ == "__main__":
+    main()
