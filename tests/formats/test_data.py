@@ -86,6 +86,12 @@ def test_a_row_of_column_numbers_is_a_header_if_long_and_noted_if_short(tmp_path
     assert (len(short.inputs), "looks like a header" in short.notes[0]) == (2, True)
 
 
+def test_commas_that_could_be_decimal_marks_are_noted(tmp_path):
+    data = read(tmp_path, "0,5\n1,25", (2,))
+    assert data.inputs.tolist() == [[0, 5], [1, 25]]
+    assert "not as decimal marks" in data.notes[0]
+
+
 def test_an_array_of_an_archive_is_chosen_by_name(tmp_path):
     path = tmp_path / "all.npz"
     path.write_bytes(npz(x_train=np.zeros((5, 3)), x_test=ROWS, y_test=[4, 2]))
@@ -141,6 +147,7 @@ REFUSED = {
     "line 2: 'cat'": "a,b,c,label\n1,2,3,cat",
     "line 2: 'Total'": "1,2,3\nTotal,2,3",
     "'1,234' may mark decimals or thousands": "1,234;2;3",
+    "one column with decimal commas": "0,5\n1,25\n3,0",
     "use one decimal mark": "1.234;2,5;3",
     "say which with --label-column": "7,1,2,3",
     "labels must be whole numbers": "label,a,b,c\n0.5,1,2,3",

@@ -108,6 +108,8 @@ def _shape_of_one(stored: Shape, wanted: Shape, kind: str) -> Shape:
         hint = "; if one column holds labels, say which with --label-column"
     elif size in (math.prod(whole), math.prod(each)):
         hint = "; the sizes agree, so put the axes in the model's order"
+    if kind == "table" and stored[1] == 2:
+        hint += "; if it is one column with decimal commas, save it with decimal points"
     raise InputError(
         f"it has shape {stored}, but the model takes inputs of shape {wanted or (1,)}{hint}"
     )

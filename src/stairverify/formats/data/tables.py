@@ -57,6 +57,9 @@ def parse_table(text: str) -> Table:
         notes.append(f"the heading above line {body[0][0]} is skipped: columns count by position")
 
     width = len(body[0][1])
+    pairs = (re.fullmatch(r"[+-]?\d+,\d+", line) for _, line in lines[-len(body) :])
+    if delimiter == "," and not headings and all(pairs):
+        notes.append("its commas are read as separating two columns, not as decimal marks")
     wider = [row for row in headings[-1:] if delimiter and len(row[1]) > width]
     for number, cells in wider + body:
         if len(cells) != width:
