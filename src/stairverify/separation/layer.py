@@ -15,7 +15,8 @@ from stairverify.model.rounding import relative_error
 
 # Neurons are taken in blocks whose working arrays stay in the processor's cache.
 _BLOCK_ENTRIES = 2**15
-_NESTED_ENTRIES = 2**18
+_NESTED_ENTRIES = 2**16
+_SIGNS = np.array([[1.0], [-1.0]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +48,7 @@ def separate_layer(
     inputs = _Inputs(lower, upper, x)
     most = z.shape[1]
     rows = _BLOCK_ENTRIES // (x.size + most)
-    if np.ptp(pieces.slope, axis=1).any():
+    if len(weights) > 1 and pieces.slope.any():
         rows = min(rows, _NESTED_ENTRIES // (_distinct(pieces.slope).shape[1] * most))
     for start in range(0, len(weights), max(rows, 1)):
         block = slice(start, start + max(rows, 1))
@@ -55,6 +56,21 @@ def separate_layer(
         for cuts in neurons.cuts(y[block], tolerance):
             cuts.neuron[:] += start
             yield cuts
+
+
+@dataclass(frozen=True, eq=False)
+class _Bounds:
+    """Two families `sign * y <= linear * s(N) + start @ z + sum_v steps[v] * most(members[v])`.
+
+    `most(A)` bounds the part of the sum that the pieces in A take. The arrays' axes are family,
+    neuron, set v and piece.
+    """
+
+    sign: Array
+    linear: Array
+    start: Array
+    members: Array
+    steps: Array
 
 
 class _Inputs:
@@ -66,7 +82,7 @@ class _Inputs:
         self.order = np.argsort(position)
         self.rank = np.empty_like(self.order)
         self.rank[self.order] = np.arange(x.size)
-        self.position = position[self.order].clip(0, 1)
+        self.position = np.minimum(np.maximum(position[self.order], 0), 1)
         self.lower, self.width = lower, width
         self.magnitude = np.maximum(np.abs(lower), np.abs(upper))
 
@@ -88,11 +104,11 @@ class _Neurons:
         rising = _running_sum(np.maximum(signed, 0) * both)
         falling = _running_sum(np.maximum(-signed, 0) * both)
 
-        earlier = _running_sum(z)
+        earlier, rows = _running_sum(z), np.arange(len(z))[:, None]
         self.rising_from = np.searchsorted(inputs.position, 1 - earlier, side="right")
         self.falling_to = np.searchsorted(inputs.position, earlier, side="left")
-        up = rising[:, -1:] - np.take_along_axis(rising, self.rising_from, axis=1)
-        down = np.take_along_axis(falling, self.falling_to, axis=1)
+        up = rising[:, -1:] - rising[rows, self.rising_from]
+        down = falling[rows, self.falling_to]
         self.set_span = up.real + down.real
         # What the pieces before i must take between them, at least.
         self.forced = up.imag + down.real - down.imag - (1 - earlier) * self.set_span
@@ -108,68 +124,62 @@ class _Neurons:
         self.error = self.precision * size
 
     def cuts(self, y: Array, tolerance: float) -> Iterator[LayerCuts]:
-        count, most = self.z.shape
-        one, none = np.ones((count, 1)), np.zeros((count, most))
-        allowed = tolerance * self.span + 2 * self.error
-        for every in (True, False):
-            # All pieces together take the whole sum, and no pieces take nothing.
-            members = np.full((count, 1, most), every)
-            linear = -one[:, 0] * every
-            yield from self._violated(0.0, y, linear, none, members, one, allowed, self.error)
+        pieces, (count, most) = self.pieces, self.z.shape
+        # All pieces together take the whole sum, and no pieces take nothing.
+        members = np.zeros((2, count, 1, most), dtype=bool)
+        members[0] = True
+        linear = -1.0 * members[:, :, 0, 0]
+        fits = _Bounds(
+            0 * _SIGNS, linear, np.zeros((2, count, most)), members, np.ones((2, count, 1))
+        )
+        yield from self._violated(fits, y, tolerance * self.span, self.error)
 
-        pieces = self.pieces
-        ends = [pieces.slope * end + pieces.intercept for end in (pieces.left, pieces.right)]
         steepest = np.abs(pieces.slope).max(axis=1)
         error = 4 * steepest * self.error + self.precision * np.abs(pieces.intercept).max(axis=1)
-        allowed = tolerance * np.ptp(np.hstack(ends), axis=1) + 2 * error
-        for sign in (1.0, -1.0):
-            slope = sign * pieces.slope
-            levels = _distinct(slope)
-            members = slope[:, None, :] >= levels[:, 1:, None]
-            start = slope * self.least[:, None] + sign * pieces.intercept
-            steps = np.diff(levels, axis=1)
-            yield from self._violated(sign, y, levels[:, 0], start, members, steps, allowed, error)
+        ends = pieces.slope * np.array([pieces.left, pieces.right]) + pieces.intercept
+        heights = ends.max(axis=(0, 2)) - ends.min(axis=(0, 2))
+        rising = _distinct(pieces.slope) if steepest.any() else pieces.slope[:, :1]
+        levels, signs = np.array([rising, -rising[:, ::-1]]), _SIGNS[:, :, None]
+        graph = _Bounds(
+            sign=_SIGNS,
+            linear=levels[:, :, 0],
+            start=signs * (pieces.slope * self.least[:, None] + pieces.intercept),
+            members=(signs * pieces.slope)[:, :, None] >= levels[:, :, 1:, None],
+            steps=levels[:, :, 1:] - levels[:, :, :-1],
+        )
+        yield from self._violated(graph, y, tolerance * heights, error)
 
     def _violated(
-        self,
-        sign: float,
-        y: Array,
-        linear: Array,
-        start: Array,
-        members: Array,
-        steps: Array,
-        allowed: Array,
-        error: Array,
+        self, bounds: _Bounds, y: Array, allowed: Array, error: Array
     ) -> Iterator[LayerCuts]:
-        """Cuts `sign * y <= linear * s(N) + start @ z + sum_v steps[v] * most(members[v])`.
-
-        `most(A)` is the linear bound on the part of the sum that the pieces in A take.
-        """
+        members, steps = bounds.members, bounds.steps
         z, low, high = self.z[:, None], self.low[:, None], self.high[:, None]
-        excess = self.forced[:, None] - _running_sum(z * np.where(members, high, low))
-        most = self.total[:, None] - excess.max(axis=2) - (z * low * ~members).sum(axis=2)
-        bound = linear * self.total + (start * self.z).sum(axis=1) + (steps * most).sum(axis=1)
-        rows = np.flatnonzero(sign * y - bound > allowed)
+        excess = self.forced[:, None] - _running_sum(np.where(members, z * high, z * low))
+        most = self.total[:, None] - excess.max(axis=3) - (z * low * ~members).sum(axis=3)
+        value = bounds.linear * self.total + (bounds.start * self.z).sum(axis=2)
+        value += (steps * most).sum(axis=2)
+        which = side, rows = np.nonzero(bounds.sign * y - value > allowed + 2 * error)
         if not rows.size:
             return
-        chosen, steps, index = excess[rows].argmax(axis=2), steps[rows], rows[:, None]
-        span = self.set_span[index, chosen][:, :, None]
+        chosen, steps = (rows[:, None], excess[which].argmax(axis=2)), steps[which]
+        span = self.set_span[chosen][:, :, None]
         takes = np.where(
-            members[rows], np.minimum(span, high[rows]), np.minimum(span - low[rows], 0)
+            members[which], np.minimum(span, high[rows]), np.minimum(span - low[rows], 0)
         )
-        outside = np.where(
-            self.falling[rows],
-            self._sum_by_rank(self.falling_to[index, chosen], steps),
-            steps.sum(axis=1)[:, None] - self._sum_by_rank(self.rising_from[index, chosen], steps),
-        )
-        share = -(linear[rows, None] + outside)
-        base = self.inputs.lower + self.falling[rows] * self.inputs.width
+        falling = self.falling[rows]
+        # Each set S leaves its step on the inputs outside it. Products are faster than `where`.
+        share = self._sum_by_rank(self.rising_from[chosen], steps) - steps.sum(axis=1)[:, None]
+        share *= ~falling
+        share -= falling * self._sum_by_rank(self.falling_to[chosen], steps)
+        share -= bounds.linear[which][:, None]
+        coefficients = share * self.weights[rows]
+        at_base = coefficients @ self.inputs.lower + (coefficients * falling) @ self.inputs.width
         yield LayerCuts(
             neuron=rows,
             share=share,
-            y=np.full(rows.size, sign),
-            z=-(start[rows] + np.einsum("rv,rvk->rk", steps, takes)),
-            rhs=np.einsum("rj,rj->r", share * self.weights[rows], base) + error[rows],
+            y=bounds.sign[side, 0],
+            z=-(bounds.start[which] + (steps[:, None] @ takes)[:, 0]),
+            rhs=at_base + error[rows],
         )
 
     def _sum_by_rank(self, ranks: Array, steps: Array) -> Array:

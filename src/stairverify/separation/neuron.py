@@ -1,6 +1,7 @@
 """Separation for one neuron, for use with your own solver model."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +12,7 @@ from stairverify.model.activation_table import ActivationTable
 from stairverify.model.arrays import Array, finite_number, finite_vector
 from stairverify.model.box import Box
 from stairverify.model.pieces import Pieces
-from stairverify.model.rounding import relative_error
+from stairverify.model.rounding import EPSILON, relative_error
 from stairverify.separation.layer import separate_layer
 
 _TOLERANCE = 1e-9
@@ -54,7 +55,7 @@ def separate(
     upper = np.array([np.maximum(*ends).sum() + bias + error])
     if not np.isfinite([lower, upper]).all():
         raise InputError("weights @ x overflows on the box")
-    table = ActivationTable.of([act])
+    table = _table(act)
     pieces = Pieces.between(table, lower, upper)
     reached = table.locate(lower)[0] + np.arange(pieces.count[0])
 
@@ -68,16 +69,21 @@ def separate(
     for found in separate_layer(
         w[None], np.array([bias]), box.lower, box.upper, pieces, point, _TOLERANCE
     ):
-        coefficients = found.share[0] * w, float(found.y[0]), on_all_pieces(found.z[0])
-        cuts.append(Cut(*coefficients, float(found.rhs[0])))
+        for share, on_y, on_z, rhs in zip(found.share, found.y, found.z, found.rhs, strict=True):
+            cuts.append(Cut(share * w, float(on_y), on_all_pieces(on_z), float(rhs)))
     # A point outside the box or the simplex need not violate what was found for its projection.
     return [cut for cut in cuts if cut.x @ x + cut.y * y + cut.z @ z > cut.rhs]
+
+
+@lru_cache(maxsize=64)
+def _table(act: PiecewiseLinear) -> ActivationTable:
+    return ActivationTable.of([act])
 
 
 def _domain_cuts(box: Box, unreachable: Array, x: Array, z: Array) -> list[Cut]:
     """Cuts for x outside the box, and for z outside the simplex of the reachable pieces."""
     cuts = []
-    allowed = _TOLERANCE * (box.upper - box.lower) + 4 * np.spacing(np.abs(x))
+    allowed = _TOLERANCE * (box.upper - box.lower) + 4 * EPSILON * np.abs(x)
     outside = np.maximum(x - box.upper, box.lower - x) - allowed
     worst = outside.argmax()
     if outside[worst] > 0:

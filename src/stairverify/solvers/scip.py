@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pyscipopt
-from pyscipopt import SCIP_LPPARAM, SCIP_RESULT
+from pyscipopt import SCIP_LPPARAM, SCIP_PARAMSETTING, SCIP_RESULT
 from pyscipopt.scip import Expr, ExprCons, Term
 
 from stairverify.errors import SolverError
@@ -128,6 +128,13 @@ def _build(task: MipTask) -> tuple[Any, list[Any]]:
         model.addCons(ExprCons(expression, *sides))
     model.setMaximize()
     model.addObjoffset(task.offset)
+    # On these dense rows SCIP's own cuts and strong branching keep it at the root for long, and
+    # gain little. This comes before our separator is included, which it would switch off too.
+    model.setSeparating(SCIP_PARAMSETTING.OFF)
+    model.setHeuristics(SCIP_PARAMSETTING.FAST)
+    model.setPresolve(SCIP_PARAMSETTING.FAST)
+    model.setParam("branching/relpscost/maxreliable", 1)
+    model.setParams({"separating/maxroundsroot": 5, "separating/maxrounds": 1})
     model.setParam("randomization/randomseedshift", SEED)
     model.setParam("limits/time", min(task.deadline.remaining, _INFINITY))
     for name, value in (("limits/dual", task.stop_below), ("limits/primal", task.stop_above)):
