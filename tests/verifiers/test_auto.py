@@ -154,3 +154,28 @@ def test_a_refused_counterexample_is_never_a_proof():
     box = sv.Box([-1], [1])
     assert sv.verify(net, box, 0, confirm=lambda x: False).status == "unknown"
     assert sv.verify(net, box, 0, confirm=lambda x: x[0] > 0.9).counterexample[0] > 0.9
+
+
+def test_a_constant_objective_needs_no_search():
+    net, box, _ = hard_problem()
+    result = sv.maximize(net, box, [0], "auto", time_limit=30)
+    assert (result.lower, result.upper) == pytest.approx((0, 0))
+    assert result.statistics.nodes <= 1
+
+
+def test_a_point_within_rounding_of_a_jump_is_no_proof():
+    """0.1 + 0.2 is above 0.3 in floating point by less than the error of the sum."""
+    first = sv.Layer([[1, 1]] * 12, [-0.3] * 12, sv.sign())
+    net, point = sv.Network([first, sv.Layer([[1 / 12] * 12, [0] * 12], [0, 0.99])]), [0.1, 0.2]
+    assert sv.verify(net, sv.Box(point, point), 0).status == "unknown"
+    both = Violation(np.eye(2), [-2, 0])
+    assert check(net, sv.Box(point, point), [both]).status == "robust"
+
+
+@pytest.mark.parametrize("act", [sv.dorefa(8), sv.dorefa(16), sv.interpolate(np.tanh, -3, 3, 200)])
+def test_activations_with_many_pieces(act):
+    net, box = wider_problem(0, act)
+    best = sv.maximize(net, box, [1], "auto", time_limit=0.3).lower
+    loose = sv.maximize(net, box, [1], "deeppoly").upper
+    assert check(net, box, [Violation([[1]], [-(best + loose) / 2 - 1e-3])]).status == "robust"
+    assert check(net, box, [Violation([[1]], [1e-3 - best])]).status == "unsafe"

@@ -32,7 +32,7 @@ class Attack:
     def is_due(self) -> bool:
         """Asked at each split. The pause between runs grows while they find nothing better."""
         self.wait -= 1
-        return self.wait < 0
+        return self.wait < 0 < self.inputs
 
     def run(self, hint: Array, enough: float, deadline: Deadline) -> Array:
         """The best inputs so far, after climbing from them, from `hint` and from random points."""

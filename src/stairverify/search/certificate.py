@@ -1,10 +1,14 @@
 """The Lagrangian bound. Every proof of the search rests on this function or on an LP's duals."""
 
+from functools import reduce
+
 import numpy as np
 
 from stairverify.bounds.subnetwork import Subnetwork
 from stairverify.model.arrays import Array
 from stairverify.search.sides import Sides
+
+_VERTICES = 8  # at a time, which bounds the memory for activations with many bends
 
 
 def lagrangian_bounds(subnetwork: Subnetwork, queries: Sides, pulls: Array) -> Array:
@@ -27,7 +31,9 @@ def lagrangian_bounds(subnetwork: Subnetwork, queries: Sides, pulls: Array) -> A
         on_v[stage.reads] += stage.weights.T @ pull
         above, below = stage.envelope.above, stage.envelope.below
         vertices = np.stack([np.hstack([above.t, below.t]), np.hstack([above.y, -below.y])], axis=2)
-        bounds += (vertices @ np.stack([t, y], axis=1)).max(axis=1).sum(axis=0)
+        directions = np.stack([t, y], axis=1)
+        blocks = np.split(vertices, range(_VERTICES, vertices.shape[1], _VERTICES), axis=1)
+        bounds += reduce(np.maximum, ((b @ directions).max(axis=1) for b in blocks)).sum(axis=0)
     lower, upper = (limit[:inputs] for limit in subnetwork.limits)
     x = on_v[:inputs]
     # Rounded outward, for a query about an input itself.

@@ -20,8 +20,8 @@ from stairverify.verifiers.inquiry import Inquiry
 from stairverify.verifiers.progress import ProgressLine
 from stairverify.verifiers.witness import offer_solution
 
-# A maximum is exact to this share of the objective's range under DeepPoly.
-_OPTIMALITY = 1e-7
+# A maximum is exact to this share of its range under DeepPoly, plus so many rounding errors.
+_OPTIMALITY, _ROUNDINGS = 1e-7, 100
 _ITERATIONS, _PATIENT_ITERATIONS = 5, 10
 # Rounds go on while they shrink the widths by this share. Halving an input gains far more.
 _STALL, _STALL_BEFORE_INPUT_SPLIT = 0.035, 0.3
@@ -30,7 +30,7 @@ _LP_THRESHOLDS, _LP_LAG = 8, 2.0
 _LP_MOST_THRESHOLDS = 5_000
 # In a deep network DeepPoly runs before each round, unless that would take most of the time.
 _PROPAGATION_VARIABLES = 3_000
-_JUST_BELOW_ZERO = -float(np.finfo(np.float64).tiny)
+_TINY = float(np.finfo(np.float64).tiny)
 
 
 def search(
@@ -62,7 +62,8 @@ class _Search:
         self.inquiry, self.solver = inquiry, solver
         self.frontier = Frontier(len(inquiry.violations))
         objectives = subnetwork.objectives
-        self.tolerance = _OPTIMALITY * float((objectives.upper - objectives.lower).max())
+        spread = _OPTIMALITY * (objectives.upper - objectives.lower)
+        self.tolerance = float((spread + _ROUNDINGS * objectives.slack).max()) + _TINY
         lower, upper = subnetwork.limits
         self.root_widths = upper - lower
         self.propagates = len(subnetwork.stages) > 2 and subnetwork.size <= _PROPAGATION_VARIABLES
@@ -120,7 +121,7 @@ class _Search:
     def _visit(self, start: Region, floor: float) -> tuple[list[Region], float]:
         """What is left of a region to search, and a bound on the rest."""
         inquiry = self.inquiry
-        rest = floor or _JUST_BELOW_ZERO
+        rest = floor or -_TINY  # what is cut away lies strictly below the floor
         last = self._tighten(start.above(floor))
         if last is None:
             return [], rest
@@ -136,6 +137,8 @@ class _Search:
                 return [], max(bound, rest)
             if not thresholds:
                 # Undecided only if the closure of a jump, or rounding, reaches the floor.
+                if not region.subnetwork.free.size:
+                    self.frontier.close()  # no proof is left to find, and no other input to try
                 return [], min(bound, region.bound)
         return (split_input if on_inputs else split_neuron)(region), rest
 
