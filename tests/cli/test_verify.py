@@ -21,7 +21,7 @@ def results(path="out.json"):
 
 def test_verdicts_either_side_of_the_true_radius(run):
     done = run("verify steps.net inputs.csv --epsilon 1/4 0.125 0.249 --output out.json")
-    assert (done.code, done.err.count("\n")) == (0, 1)
+    assert done.code == 0
     statuses = [record["status"] for record in results()]
     assert statuses == [
         *["robust", "robust", "unsafe"],

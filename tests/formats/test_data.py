@@ -92,6 +92,12 @@ def test_commas_that_could_be_decimal_marks_are_noted(tmp_path):
     assert "not as decimal marks" in data.notes[0]
 
 
+def test_named_columns_keep_their_order_and_say_so(tmp_path):
+    data = read(tmp_path, "c,b,a\n3,2,1")
+    assert data.inputs.tolist() == [[3, 2, 1]]
+    assert data.notes[-1].endswith("taken in order: 'c', 'b', 'a'")
+
+
 def test_an_array_of_an_archive_is_chosen_by_name(tmp_path):
     path = tmp_path / "all.npz"
     path.write_bytes(npz(x_train=np.zeros((5, 3)), x_test=ROWS, y_test=[4, 2]))

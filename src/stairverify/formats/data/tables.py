@@ -54,7 +54,7 @@ def parse_table(text: str) -> Table:
         elif len(body[0][1]) > 1:
             notes.append(f"line {body[0][0]} is read as numbers, but looks like a header")
     if headings:
-        notes.append(f"the heading above line {body[0][0]} is skipped: columns count by position")
+        notes.append(f"the heading above line {body[0][0]} is skipped")
 
     width = len(body[0][1])
     pairs = (re.fullmatch(r"[+-]?\d+,\d+", line) for _, line in lines[-len(body) :])
@@ -72,6 +72,9 @@ def parse_table(text: str) -> Table:
             notes.append(f"column {at + 1} ({names[at]!r}) is skipped")
             names = names[:at] + names[at + 1 :]
             body = [(number, cells[:at] + cells[at + 1 :]) for number, cells in body]
+    if len(names) > 1:
+        listed = ", ".join(repr(name[:20]) for name in names[:6]) + ", ..." * (len(names) > 6)
+        notes.append(f"a model's inputs have no names, so columns are taken in order: {listed}")
     return Table(_numbers(body), names, tuple(notes))
 
 
