@@ -10,8 +10,9 @@ from stairverify.model.activation_table import ActivationTable
 from stairverify.model.arrays import Array
 from stairverify.model.rounding import EPSILON
 
-# Corners this close to a line, relative to the usual jump, are covered by raising the line.
-_STRAIGHT = 1e-2
+# Corners this close to a line, relative to all jumps together, are covered by raising the line.
+# It is a few roundings in float32, in which most quantizers are stored.
+_STRAIGHT = 2.0**-22
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +125,7 @@ def _bends(function: PiecewiseLinear, sign: int) -> tuple[Array, float]:
     if t.size < 3:
         return np.arange(t.size), 0.0
     y = np.maximum(*sides)
-    tolerance = _STRAIGHT * np.median(np.abs(sides[0] - sides[1]))
+    tolerance = _STRAIGHT * t.size * np.median(np.abs(sides[0] - sides[1]))
     size = np.abs(y).max() + np.abs(function.intercepts).max()
     kept, stray, runs = [], 0.0, [(0, t.size - 1)]
     while runs:
