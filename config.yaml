@@ -13,9 +13,9 @@ networks:
 
 training:
   seed: 0
-  epochs: 10
+  epochs: 12
   batch_size: 128
-  learning_rate: 0.001
+  learning_rate: 0.0015
   min_accuracy: 0.97
 
 experiments: [relaxed, tightness, exact, auto, race]
