@@ -25,9 +25,10 @@ def versions(packages: Iterable[str] = VERIFICATION) -> dict[str, str]:
 
 
 def processor() -> str:
-    with contextlib.suppress(OSError):
-        if model := re.search(r"^model name\s*: (.+)", Path("/proc/cpuinfo").read_text(), re.M):
-            return model[1]
+    """With its numbers, because virtual machines give one name to many generations."""
+    with contextlib.suppress(OSError, KeyError):
+        fields = dict(re.findall(r"^(.+?)\s*: (.+)", Path("/proc/cpuinfo").read_text(), re.M))
+        return f"{fields['model name']} (family {fields['cpu family']}, model {fields['model']})"
     return platform.machine()
 
 
