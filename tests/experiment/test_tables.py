@@ -95,6 +95,22 @@ def test_the_gap_is_gurobis_and_a_missing_one_is_counted(tmp_path):
     assert cells(files["comparison.md"])[-3:] == ["33063.8 ± 607.2", "4.46 ± 1.64", "timeout"]
 
 
+def test_pairs_set_both_formulations_of_an_instance_side_by_side(tmp_path):
+    exact = {"experiment": "exact", "target": 3, "time_limit": 9}
+    outcomes = [
+        {"method": "bigm-mip", "upper": -4, "lower": -5, "nodes": 70, "timed_out": True},
+        {"method": "cayley-mip", "upper": -4.5, "lower": -4.5, "nodes": 30, "seconds": 2},
+        {"method": "cayley-mip", "image": 1, "upper": 1, "lower": -1, "seconds": 3},
+        {"method": "bigm-mip", "image": 1, "upper": None, "lower": -2, "timed_out": True},
+    ]
+    files = written(tmp_path, [record(**exact, **outcome) for outcome in outcomes], images=2)
+    first = rows(files["mip_pairs.csv"])[0]
+    assert (first["image"], first["bigm_gap_pct"], first["cayley_gap_pct"]) == ("0", "20", "0")
+    assert (first["bigm_nodes"], first["cayley_nodes"]) == ("70", "30")
+    expected = "1 3 - 1.000 -2.000 -1.000 - 200.00 0 0 timeout 3.00"
+    assert cells(files["mip_pairs.md"])[2:] == expected.split()
+
+
 def test_table4_counts_each_verdict(tmp_path):
     statuses = ["robust"] * 3 + ["unsafe"] * 2 + ["unknown"]
     records = [

@@ -34,7 +34,7 @@ def table(folder, name):
 
 
 def test_it_ends_with_every_table_and_plot(folder):
-    assert [len(table(folder, name)) for name in plan.TABLES] == [16, 2, 2, 4]
+    assert [len(table(folder, name)) for name in plan.TABLES] == [16, 2, 2, 4, 4, 4]
     for name in plan.PLOTS:
         assert (folder / f"results/tiny/plots/{name}.png").read_bytes().startswith(b"\x89PNG")
     for method in ("deeppoly-logits", "cayley-lp"):
@@ -81,7 +81,7 @@ def test_the_published_records_alone_regenerate_every_file(published, tmp_path):
     (tmp_path / "tensorflow.py").write_text("raise ImportError")
     snakemake(tmp_path, "regenerate", env=os.environ | {"PYTHONPATH": str(tmp_path)})
     files = [*published.glob("tables/*"), *published.glob("plots/*")]
-    assert len(files) == 19
+    assert len(files) == 25
     for path in files:
         again = tmp_path / "results/regenerated" / path.relative_to(published)
         assert again.read_bytes() == path.read_bytes()

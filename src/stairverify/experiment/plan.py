@@ -22,7 +22,14 @@ METHODS = {
 # These bound one rival class's lead as well as they can. The others ask for a verdict.
 MAXIMIZING = ("tightness", "exact")
 
-TABLES = {"table1": "relaxed", "table2": "exact", "table3": "exact", "table4": "auto"}
+TABLES = {
+    "table1": "relaxed",
+    "table2": "exact",
+    "table3": "exact",
+    "table4": "auto",
+    "lp_pairs": "tightness",
+    "mip_pairs": "exact",
+}
 PLOTS = {
     "verified": ("relaxed",),
     "times": ("relaxed",),

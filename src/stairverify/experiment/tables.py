@@ -1,4 +1,4 @@
-"""The figures of Tables 1 to 4, one row for each network, ε and method."""
+"""The figures of Tables 1 to 4, and of Big-M beside Cayley on each instance."""
 
 import numpy as np
 import pandas as pd
@@ -8,6 +8,7 @@ from stairverify.experiment.results import Results
 
 SETTING = ["network", "epsilon"]
 INSTANCE = [*SETTING, "image"]
+FORMULATIONS = {"bigm": "Big-M", "cayley": "Cayley"}
 
 
 def frame(results: Results, experiment: str) -> pd.DataFrame:
@@ -38,7 +39,7 @@ def build(results: Results) -> dict[str, pd.DataFrame]:
         table = _BUILDERS[name](rows)
         bits = [results.networks[network]["paper_bits"] for network in table["network"]]
         table.insert(1, "bits", pd.array(bits, dtype="Int64"))
-        if results.partial:
+        if results.partial and "images" in table:
             after_count = table.columns.get_loc("images") + 1
             table.insert(after_count, "images_planned", results.config[experiment]["images"])
         tables[name] = table
@@ -65,7 +66,31 @@ def _table4(rows: pd.DataFrame) -> pd.DataFrame:
     return _summary(rows, counts=[*statuses, "misclassified"], spreads={"time_{}_s": "seconds"})
 
 
-_BUILDERS = {"table1": _table1, "table2": _table2, "table3": _table3, "table4": _table4}
+def _lp_pairs(rows: pd.DataFrame) -> pd.DataFrame:
+    return _pairs(rows, "lp", ["upper", "seconds", "timed_out"])
+
+
+def _mip_pairs(rows: pd.DataFrame) -> pd.DataFrame:
+    columns = ["upper", "lower", "gap_pct", "nodes", "seconds", "timed_out"]
+    return _pairs(rows.assign(gap_pct=gap_percent(rows)), "mip", columns)
+
+
+_BUILDERS = {
+    "table1": _table1,
+    "table2": _table2,
+    "table3": _table3,
+    "table4": _table4,
+    "lp_pairs": _lp_pairs,
+    "mip_pairs": _mip_pairs,
+}
+
+
+def _pairs(rows: pd.DataFrame, kind: str, columns: list[str]) -> pd.DataFrame:
+    """One row for each instance, with each column for both formulations."""
+    indexed = rows.set_index([*INSTANCE, "target"])
+    sides = {name: indexed[indexed["method"] == f"{name}-{kind}"] for name in FORMULATIONS}
+    paired = {f"{name}_{c}": side[c] for c in columns for name, side in sides.items()}
+    return pd.DataFrame(paired).reset_index()
 
 
 def _mip_table(rows: pd.DataFrame, extra: dict[str, str]) -> pd.DataFrame:

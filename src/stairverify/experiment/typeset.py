@@ -8,7 +8,7 @@ from tabulate import tabulate
 
 from stairverify.experiment import tables
 from stairverify.experiment.results import Results
-from stairverify.experiment.tables import SETTING
+from stairverify.experiment.tables import FORMULATIONS, SETTING
 from stairverify.files import atomic_write
 
 PAPER = Path(__file__).parent / "paper"
@@ -17,7 +17,18 @@ TITLES = {
     "table2": "Table 2. The Cayley embedding as an exact verifier",
     "table3": "Table 3. Big-M as an exact verifier",
     "table4": "Table 4. The complete verifier",
+    "lp_pairs": "Both LPs on each instance",
+    "mip_pairs": "Both MIPs on each instance",
 }
+# The heading and the decimals of each quantity in a table of pairs.
+PAIRED = {
+    "upper": ("Bound", 3),
+    "lower": ("Attained", 3),
+    "gap_pct": ("Gap (%)", 2),
+    "nodes": ("Nodes", 0),
+    "seconds": ("Seconds", 2),
+}
+PAPER_FILES = {"table1": "table1.csv", "table2": "tables2_3.csv", "table3": "tables2_3.csv"}
 OTHER_NETWORKS = (
     "Of the paper's networks only the 4-bit one was published. Networks trained here give other "
     "counts than the paper's: compare the order of the methods."
@@ -75,21 +86,39 @@ def _layout4(table: pd.DataFrame) -> pd.DataFrame:
     return _settings(table).assign(**columns)
 
 
+def _layout_pairs(table: pd.DataFrame) -> pd.DataFrame:
+    columns = {
+        "Network": table["network"],
+        "ε": table["epsilon"].map(_number),
+        "Image": table["image"],
+        "Class": table["target"],
+    }
+    for quantity, (title, digits) in PAIRED.items():
+        for key, name in FORMULATIONS.items():
+            if f"{key}_{quantity}" in table:
+                texts = table[f"{key}_{quantity}"].map(f"{{:.{digits}f}}".format, "ignore")
+                if quantity == "seconds":
+                    texts = texts.mask(table[f"{key}_timed_out"], "timeout")
+                columns[f"{title}: {name}"] = texts.fillna("-")
+    return pd.DataFrame(columns)
+
+
 _LAYOUTS: dict[str, Callable[[pd.DataFrame], pd.DataFrame]] = {
     "table1": _layout1,
     "table2": _layout_mip,
     "table3": _layout_mip,
     "table4": _layout4,
+    "lp_pairs": _layout_pairs,
+    "mip_pairs": _layout_pairs,
 }
 
 
 def _comparison(built: dict[str, pd.DataFrame]) -> str:
     sections = []
     for name, table in built.items():
-        if name == "table4":
+        if name not in PAPER_FILES:
             continue
-        source = PAPER / ("table1.csv" if name == "table1" else "tables2_3.csv")
-        paper = pd.read_csv(source, comment="#")
+        paper = pd.read_csv(PAPER / PAPER_FILES[name], comment="#")
         on = ["bits", "epsilon", "method"]
         both = table.merge(paper, on=on, suffixes=("", "_paper"))
         if not both.empty:
