@@ -8,6 +8,8 @@ PYTHON ?= $(shell for name in python3 python3.12 python3.11; do \
 	$$name -c '$(SUPPORTED)' 2>/dev/null && echo $$name && exit; done; echo python3)
 BIN = $(VENV)/bin
 SNAKEMAKE = $(BIN)/snakemake --cores $(CORES)
+# The pins are complete. Compiling afterwards uses every core and can skip the packages' tests.
+INSTALL = $(BIN)/python -m pip install --quiet --no-deps --no-compile
 PIN = uv pip compile --quiet --python-version 3.11 --no-annotate --custom-compile-command 'make pin'
 
 .PHONY: quick paper regenerate reverify test lint env pin
@@ -26,7 +28,7 @@ reverify: results/published/records.jsonl.gz env
 	@cat results/reverify/agreement.txt
 
 test: $(VENV)/.development
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: $(VENV)/.development
 	$(BIN)/ruff check
@@ -52,10 +54,10 @@ $(VENV)/.requirements: envs/requirements.txt pyproject.toml
 		echo "Install one of the two, and name it: make $(MAKECMDGOALS) PYTHON=/path/to/python3.12"; \
 		exit 1; } >&2
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --requirement envs/requirements.txt --editable .
-	$(BIN)/python -m compileall -q src
+	$(INSTALL) --requirement envs/requirements.txt --editable .
+	$(BIN)/python -m compileall -qq -j 0 -x '/tests?/' src $(VENV)/lib
 	@touch $@
 
 $(VENV)/.development: $(VENV)/.requirements envs/development.txt
-	$(BIN)/python -m pip install --quiet --requirement envs/development.txt
+	$(INSTALL) --requirement envs/development.txt
 	@touch $@
