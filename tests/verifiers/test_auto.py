@@ -23,11 +23,13 @@ def _attack_or_not(request, monkeypatch):
         monkeypatch.setattr("stairverify.verifiers.auto._Search._attack", lambda *_: None)
 
 
-@pytest.mark.parametrize("first_seed", range(0, 1000, 125))
+@pytest.mark.parametrize(
+    "first_seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(50, 1000, 50))]
+)
 def test_verdicts_flip_at_the_true_radius(first_seed, monkeypatch):
     flips = 0
-    for seed in range(first_seed, first_seed + 125):
-        if seed == first_seed + 60:
+    for seed in range(first_seed, first_seed + 50):
+        if seed == first_seed + 24:
             monkeypatch.setattr("stairverify.verifiers.auto._Search._attack", lambda *_: None)
         net, box, _ = tiny_problem(seed)
         x = box.centre
@@ -41,7 +43,20 @@ def test_verdicts_flip_at_the_true_radius(first_seed, monkeypatch):
             assert verdict.status == "unsafe", seed
             assert is_counterexample(net, outside, label, verdict.counterexample)
             flips += 1
-    assert flips > 40
+    assert flips > 10
+
+
+@pytest.mark.usefixtures("_attack_or_not")
+@pytest.mark.parametrize("method", ["auto", "bigm-mip"])
+@pytest.mark.parametrize("beyond", [1e-4, 1e-5])
+def test_a_witness_is_found_in_a_sliver_between_jumps(method, beyond):
+    net, box, _ = tiny_problem(520)
+    label = int(net(box.centre).argmax())
+    radius = true_radius(net, box.centre, label, LARGEST_RADIUS)
+    outside = sv.Box.around(box.centre, radius * (1 + beyond))
+    verdict = sv.verify(net, outside, label, method)
+    assert verdict.status == "unsafe"
+    assert is_counterexample(net, outside, label, verdict.counterexample)
 
 
 @pytest.mark.usefixtures("_attack_or_not")

@@ -10,9 +10,6 @@ from stairverify.formulations.bigm import Formulation
 from stairverify.model.arrays import Array
 from stairverify.solvers.interface import Program, Rows
 
-# Each neuron's reward ends at this share of its piece's width, so that all get some room.
-_ROOM = 1e-3
-
 
 def chosen_pieces(formulation: Formulation, point: Array) -> Subnetwork:
     """The subnetwork in which each neuron keeps to the piece that `point` selects most."""
@@ -28,14 +25,17 @@ def chosen_pieces(formulation: Formulation, point: Array) -> Subnetwork:
     return replace(formulation.subnetwork, stages=tuple(stages))
 
 
-def interior_program(subnetwork: Subnetwork) -> tuple[Program, Array]:
-    """A program and its objective: room between each pre-activation and its two bounds."""
+def interior_program(subnetwork: Subnetwork, share: float) -> tuple[Program, Array]:
+    """A program and its objective: room between each pre-activation and its two bounds.
+
+    Each neuron's reward ends, at 1, where its room is `share` of its range, so that all get some.
+    """
     formulation = Formulation(subnetwork)
     base = formulation.program
     t = np.concatenate([encoding.t for encoding in formulation.encodings])
     low, high = base.lower[t], base.upper[t]
     pick = sparse.eye_array(formulation.columns, format="csr")[t]
-    room = sparse.diags_array(_ROOM * (high - low))
+    room = sparse.diags_array(share * (high - low))
     matrix = sparse.block_array([[base.rows.matrix, None], [pick, -room], [pick, room]])
     endless = np.full(t.size, np.inf)
     rows = Rows(

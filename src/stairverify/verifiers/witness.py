@@ -13,6 +13,8 @@ from stairverify.verifiers.inquiry import Inquiry
 
 # How far to move towards the interior. Short steps lose least on sloped pieces.
 _STEPS = np.append(10.0 ** -np.arange(9), 0)[:, None]
+# In a region too thin for the room asked, some neurons get all of it and others stay on a jump.
+_ROOMS = 1e-3, 1e-5, 1e-7
 # A time-out's best solution still deserves its replay.
 _GRACE_SECONDS = 0.3
 
@@ -22,17 +24,20 @@ def offer_solution(inquiry: Inquiry, formulation: Formulation, point: Array) -> 
     x = formulation.subnetwork.full_input(point)
     selectors = point[formulation.program.binary]
     if formulation.encodings and (np.abs(selectors - selectors.round()) < 1e-4).all():
-        offer_interior(inquiry, chosen_pieces(formulation, point), x)
+        _offer_interior(inquiry, chosen_pieces(formulation, point), x)
     else:
         inquiry.offer(x)
 
 
-def offer_interior(inquiry: Inquiry, region: Subnetwork, x: Array) -> None:
+def _offer_interior(inquiry: Inquiry, region: Subnetwork, x: Array) -> None:
     """Offer inputs between `x` and the inside of a region in which no neuron changes piece.
 
     Formulations close each piece, so an optimum may sit on a jump and take its wrong side.
     """
-    program, rewards = interior_program(region)
     deadline = Deadline.after(max(inquiry.deadline.remaining, _GRACE_SECONDS))
-    inside = CertifiedLp(program, backend("highs")).solve(rewards, deadline).point
-    inquiry.offer(x if inside is None else x + _STEPS * (region.full_input(inside) - x))
+    for share in _ROOMS:
+        program, rewards = interior_program(region, share)
+        inside = CertifiedLp(program, backend("highs")).solve(rewards, deadline).point
+        inquiry.offer(x if inside is None else x + _STEPS * (region.full_input(inside) - x))
+        if inside is None or inquiry.broken or deadline.passed or inside[rewards > 0].min() > 0.01:
+            return
