@@ -10,9 +10,10 @@ BIN = $(VENV)/bin
 SNAKEMAKE = $(BIN)/snakemake --cores $(CORES)
 # The pins are complete. Compiling afterwards uses every core and can skip the packages' tests.
 INSTALL = $(BIN)/python -m pip install --quiet --no-deps --no-compile
+PYTEST = $(BIN)/pytest --numprocesses auto --maxprocesses 4
 PIN = uv pip compile --quiet --python-version 3.11 --no-annotate --custom-compile-command 'make pin'
 
-.PHONY: quick paper regenerate reverify test lint env pin
+.PHONY: quick paper regenerate reverify test test-slow lint env pin
 
 quick: env
 	$(SNAKEMAKE) --configfile workflow/configs/quick.yaml
@@ -28,7 +29,10 @@ reverify: results/published/records.jsonl.gz env
 	@cat results/reverify/agreement.txt
 
 test: $(VENV)/.development
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) --dist loadfile
+
+test-slow: $(VENV)/.development
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.development
 	$(BIN)/ruff check

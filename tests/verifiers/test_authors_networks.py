@@ -63,7 +63,12 @@ def test_the_papers_deeppoly_column(four_bits, question):
 
 @pytest.mark.parametrize(
     ("epsilon", "bigm_least", "cayley_least", "not_broken"),
-    [(0.008, 143, 144, 146), (0.016, 126, 130, 146), (0.024, 86, 110, 143), (0.032, 25, 49, 138)],
+    [
+        (0.008, 143, 144, 146),
+        (0.016, 126, 130, 146),
+        pytest.param(0.024, 86, 110, 143, marks=pytest.mark.slow),
+        pytest.param(0.032, 25, 49, 138, marks=pytest.mark.slow),
+    ],
 )
 def test_the_lps_reach_the_paper(
     four_bits, question, epsilon, bigm_least, cayley_least, not_broken
