@@ -35,7 +35,7 @@ tightness:
   epsilons: [0.008, 0.016, 0.024, 0.032]
   images: 5
   images_per_job: 5
-  time_limit: 30
+  time_limit: 10
   solver: null
 
 # Tables 2 and 3: one MIP for each image, in both formulations.
@@ -52,8 +52,8 @@ auto:
   networks: all
   epsilons: [0.008, 0.016, 0.024, 0.032]
   images: 150
-  images_per_job: 25
-  time_limit: 60
+  images_per_job: 50
+  time_limit: 10
   solver: null
 
 # Every method, the MIPs too, on the same few questions.
@@ -61,6 +61,6 @@ race:
   networks: all
   epsilons: [0.016, 0.032]
   images: 5
-  images_per_job: 1
-  time_limit: 60
+  images_per_job: 5
+  time_limit: 10
   solver: null
