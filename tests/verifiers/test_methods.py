@@ -1,6 +1,9 @@
 """The paper's methods against enumeration, on every solver."""
 
 import itertools
+import os
+import signal
+import subprocess
 from functools import cache
 
 import numpy as np
@@ -125,10 +128,22 @@ def test_an_error_in_a_callback_is_not_swallowed(solver, monkeypatch):
         sv.maximize(*branching_problem(), "cayley-mip", solver)
 
 
-def branching_problem():
+@pytest.mark.parametrize("solver", ["highs", "scip"])
+def test_ctrl_c_in_a_mip_is_no_solver_error(solver):
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    # From another process, since a solver may keep Python's other threads waiting.
+    with subprocess.Popen(["sh", "-c", f"sleep 1; kill -INT {os.getpid()}"]):
+        try:
+            with pytest.raises(KeyboardInterrupt):
+                sv.maximize(*branching_problem([40, 40, 40, 1]), "bigm-mip", solver, time_limit=30)
+        finally:
+            signal.signal(signal.SIGINT, previous)
+
+
+def branching_problem(sizes=(5, 7, 7, 1)):
     rng = np.random.default_rng(1)
     layers = [
         sv.Layer(rng.normal(size=(m, n)) / 2, np.zeros(m), sv.dorefa(2) if m > 1 else None)
-        for n, m in itertools.pairwise([5, 7, 7, 1])
+        for n, m in itertools.pairwise(sizes)
     ]
-    return sv.Network(layers), sv.Box.around(np.zeros(5), 1), [1]
+    return sv.Network(layers), sv.Box.around(np.zeros(sizes[0]), 1), [1]

@@ -40,7 +40,8 @@ class Attack:
         x = self.lower + width * rng.random((self.batch, self.inputs))
         x[:kept], x[kept : 2 * kept] = self.elite, hint
         step, window = (
-            np.exp(rng.uniform(*np.log(ends), (self.batch, 1))) for ends in (_FIRST_STEPS, _WINDOWS)
+            np.exp(rng.uniform(np.log(least), np.log(most), (self.batch, 1)))
+            for least, most in (_FIRST_STEPS, _WINDOWS)
         )
         step[2 * kept :] = _FIRST_STEPS[1]
         window = window * rng.lognormal(0, _WINDOW_SPREAD, (self.batch, self.subnetwork.size))

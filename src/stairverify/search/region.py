@@ -61,7 +61,7 @@ class Region:
         limits = np.full((self.near.size, 2), np.inf)
         limits.flat[sides.key] = bounds
         subnetwork = self.subnetwork.narrowed(-limits[:, 0], limits[:, 1])
-        return subnetwork and replace(self, subnetwork=subnetwork)
+        return replace(self, subnetwork=subnetwork) if subnetwork else None
 
     def above(self, floor: float) -> "Region | None":
         return self.narrowed(self.constraints[: self.subnetwork.objectives.size], -floor)

@@ -92,7 +92,7 @@ def _domain_cuts(box: Box, unreachable: Array, x: Array, z: Array) -> list[Cut]:
         rhs = max(normal @ box.lower, normal @ box.upper)
         cuts.append(Cut(normal, 0.0, np.zeros(z.size), float(rhs)))
     ones = np.ones(z.size)
-    for normal, rhs in ((-ones * (z < 0), 0.0), (ones * unreachable, 0.0), (ones, 1), (-ones, -1)):
-        if normal @ z > rhs + _TOLERANCE:
-            cuts.append(Cut(np.zeros(x.size), 0.0, normal, float(rhs)))
+    for on_z, most in ((-ones * (z < 0), 0), (ones * unreachable, 0), (ones, 1), (-ones, -1)):
+        if on_z @ z > most + _TOLERANCE:
+            cuts.append(Cut(np.zeros(x.size), 0.0, on_z, float(most)))
     return cuts

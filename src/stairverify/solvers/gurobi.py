@@ -45,7 +45,7 @@ class _Model:
         with _explained():
             self.model: Any = gurobipy.Model(env=_environment(threading.get_ident()))
             self.model.ModelSense = GRB.MAXIMIZE
-            self.v = self.model.addMVar(program.lower.size, lb=program.lower, ub=program.upper)
+            self.v: Any = self.model.addMVar(program.lower.size, lb=program.lower, ub=program.upper)
         # Gurobi has no two-sided rows, so one of ours is up to two of its constraints.
         self.constraints: list[list[Any]] = []
         self.add_rows(program.rows)

@@ -1,5 +1,7 @@
 """HiGHS: linear programs, and mixed-integer ones without cuts."""
 
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import highspy
@@ -77,13 +79,20 @@ def solve_mip(task: MipTask) -> MipSolution:
     _require(highs.changeObjectiveOffset(-task.offset))
     model.set(time_limit=task.deadline.remaining, mip_rel_gap=0.0, mip_abs_gap=1e-9)
 
+    abandoned = threading.Event()
+
     def stop_at_decision(event: Any) -> None:
         bound, best = -event.data_out.mip_dual_bound, -event.data_out.mip_primal_bound
-        if bound <= task.stop_below or best >= task.stop_above:
+        if bound <= task.stop_below or best >= task.stop_above or abandoned.is_set():
             event.interrupt()
 
     highs.cbMipInterrupt.subscribe(stop_at_decision)
-    highs.run()
+    # In this thread Ctrl-C would land in the callback, and HiGHS would take it for its own error.
+    with ThreadPoolExecutor(1) as pool:
+        try:
+            pool.submit(highs.run).result()
+        finally:
+            abandoned.set()
     status, info = highs.getModelStatus(), highs.getInfo()
     if status not in (_Status.kOptimal, _Status.kTimeLimit, _Status.kInterrupt):
         raise SolverError(f"HiGHS ended with the status '{highs.modelStatusToString(status)}'")

@@ -149,7 +149,7 @@ class _Search:
             if region and self.propagates:
                 region = propagate(region, deadline)
             iterations = _PATIENT_ITERATIONS if stalled else _ITERATIONS
-            last = region and tighten(region, iterations, deadline)
+            last = tighten(region, iterations, deadline) if region else None
             if last is None or self.inquiry.finished or self.frontier.closed:
                 return last
             region = last.region
