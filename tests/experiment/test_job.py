@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import resource
+import shutil
 import subprocess
 import sys
 
@@ -11,7 +12,7 @@ import pytest
 from experiment.small_run import random_network, verdicts
 
 import stairverify as sv
-from stairverify.experiment import measure, mnist, networks, records, results
+from stairverify.experiment import measure, mnist, networks, plan, records, results
 
 
 @pytest.fixture
@@ -93,9 +94,28 @@ def test_answers_to_another_question_are_not_reused(run, calls, monkeypatch, cha
     elif change == "network":
         networks.store(random_network(seed=1), run.network)
     else:
-        monkeypatch.setattr("stairverify.experiment.job.verifier_digest", lambda: "edited")
+        monkeypatch.setattr("stairverify.experiment.job.verifier_digest", lambda _: "edited")
     run.verify()
     assert len(calls) == 32
+
+
+@pytest.mark.parametrize(
+    ("edited", "stale"),
+    [
+        ("search/attack.py", {"auto", "race"}),
+        ("solvers/scip.py", set(plan.METHODS)),
+        ("cli/info.py", set()),
+    ],
+)
+def test_an_edit_outdates_only_the_experiments_that_run_it(edited, stale, tmp_path, monkeypatch):
+    def digests():
+        return {name: plan.verifier_digest.__wrapped__(name) for name in plan.METHODS}
+
+    before = digests()
+    library = shutil.copytree(plan.PIPELINE.parent, tmp_path / "stairverify")
+    monkeypatch.setattr(plan, "PIPELINE", library / "experiment")
+    (library / edited).write_text("")
+    assert {name for name, digest in digests().items() if digest != before[name]} == stale
 
 
 def test_records_of_another_config_are_not_collected(run):

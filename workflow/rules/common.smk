@@ -23,7 +23,6 @@ AUTHORS = RUN / "data/authors.npz"
 RECORDS = RUN / "records.jsonl.gz"
 PUBLISHED = Path("results/published")
 CONDA_ENVIRONMENT = str(ROOT / "envs/conda/environment.yaml")
-VERIFIER_CODE = plan.verifier_digest()
 
 # `python` is Snakemake's own, also where nobody activated its environment. One thread for each
 # job keeps times comparable and training reproducible.

@@ -16,7 +16,7 @@ rule verify:
         gurobi=lambda wildcards: int(job_of(wildcards).solver == "gurobi"),
     params:
         job=lambda wildcards: json.dumps(asdict(job_of(wildcards))),
-        code=VERIFIER_CODE,
+        code=lambda wildcards: plan.verifier_digest(wildcards.experiment),
     shell:
         step("verify", "{params.job:q} {input.network:q} {input.mnist:q} {output:q}")
 

@@ -13,7 +13,8 @@ from stairverify.files import atomic_write
 def run(job: Job, network_path: Path, data: Path, output: Path) -> None:
     network = sv.load(network_path)
     pixels, labels = mnist.read(data, "test")
-    asked = records.question(job, networks.digest(network_path)) | {"code": verifier_digest()}
+    asked = records.question(job, networks.digest(network_path))
+    asked["code"] = verifier_digest(job.experiment)
     done = records.salvage(_overlapping(job, output.parent), job, asked)
     journal = records.journal_path(output)
     _write(journal, records.encoded(done.values()))

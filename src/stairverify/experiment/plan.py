@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -126,12 +127,16 @@ def code_digest(*modules: str) -> str:
     return _digest(PIPELINE / f"{module}.py" for module in modules)
 
 
-def verifier_digest() -> str:
+@cache
+def verifier_digest(experiment: str) -> str:
     """A digest of all code that can change a record. A new part of the library counts by itself."""
+    idle: tuple[str, ...] = ("cli/", "experiment/", "formats/")
+    if "auto" not in METHODS[experiment]:
+        idle += ("search/", "verifiers/auto.py", "verifiers/frontier.py", "verifiers/progress.py")
     library = [
         path
         for path in sorted(PIPELINE.parent.rglob("*.py"))
-        if path.relative_to(PIPELINE.parent).parts[0] not in ("cli", "experiment", "formats")
+        if not path.relative_to(PIPELINE.parent).as_posix().startswith(idle)
     ]
     return _digest([*library, PIPELINE / "measure.py"])
 
