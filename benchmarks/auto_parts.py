@@ -33,6 +33,7 @@ def settle_without_splitting(search, region, floor):
 
 VARIANTS = {
     "everything": [],
+    "no enumeration": [(auto, "is_enumerable", lambda _: False)],
     "no attack": [(auto._Search, "_attack", lambda *_: None)],
     "no floor in tightening": [(tightening, "ascend", floor_unused_in_tightening)],
     "no tightening": [(tightening, "_queries", objectives_only)],

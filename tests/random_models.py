@@ -86,3 +86,14 @@ def samples(box, rng, count=500):
     share = rng.random((count, box.size))
     share[::2] = share[::2].round()
     return box.clip(box.lower + share * (box.upper - box.lower))
+
+
+def quantities(subnetwork, inputs):
+    """Inputs, pre-activations and objectives of real runs, one in each row."""
+    values = np.zeros((len(inputs), subnetwork.limits[0].size))
+    values[:, : subnetwork.free.size] = inputs[:, subnetwork.free]
+    outputs = values.copy()
+    for stage in subnetwork.all_stages:
+        values[:, stage.writes] = (stage.weights @ outputs[:, stage.reads].T).T + stage.bias
+        outputs[:, stage.writes] = stage.table(values[:, stage.writes])
+    return values

@@ -2,7 +2,7 @@ import itertools
 
 import numpy as np
 import pytest
-from random_models import random_activation, samples, tiny_problem
+from random_models import quantities, random_activation, samples, tiny_problem
 
 import stairverify as sv
 from stairverify.bounds.deeppoly import deeppoly
@@ -12,17 +12,6 @@ from stairverify.search.certificate import lagrangian_bounds
 from stairverify.search.region import Region
 from stairverify.search.sides import Sides
 from stairverify.search.tightening import propagate, tighten
-
-
-def quantities(subnetwork, inputs):
-    """Inputs, pre-activations and objectives of real runs, one in each row."""
-    values = np.zeros((len(inputs), subnetwork.limits[0].size))
-    values[:, : subnetwork.free.size] = inputs[:, subnetwork.free]
-    outputs = values.copy()
-    for stage in subnetwork.all_stages:
-        values[:, stage.writes] = (stage.weights @ outputs[:, stage.reads].T).T + stage.bias
-        outputs[:, stage.writes] = stage.table(values[:, stage.writes])
-    return values
 
 
 def holds(region, values):

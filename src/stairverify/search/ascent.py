@@ -12,7 +12,7 @@ from stairverify.bounds.subnetwork import Subnetwork
 from stairverify.deadline import Deadline
 from stairverify.model.arrays import Array
 from stairverify.search.certificate import lagrangian_bounds
-from stairverify.search.normalized import Normalized
+from stairverify.search.normalized import Normalized, signs
 from stairverify.search.sides import Sides
 
 FEW_INPUTS = 24
@@ -155,7 +155,7 @@ class _Passes:
                 axis=0
             )
         else:
-            _store_signs(self.weight[: self.inputs], x)
+            signs(self.weight[: self.inputs], x)
         rate = _SLOPE_RATE / (1 + _SLOPE_DECAY * iteration)
         for k, stage in enumerate(self.stages):
             t = self.t[stage.writes]
@@ -186,10 +186,3 @@ class _Passes:
             gap = _EXCESS_SHARE * excess + (1 - _EXCESS_SHARE) * (above + below)[:, 1]
             gaps[stage.writes] = np.abs(weight) * gap.clip(0)
         return gaps
-
-
-def _store_signs(values: Array, out: Array) -> None:
-    """±1 by the sign bit, several times faster than `numpy.sign`."""
-    bits = out.view(np.uint32)
-    np.bitwise_and(values.view(np.uint32), np.uint32(0x80000000), out=bits)
-    bits |= np.float32(1).view(np.uint32)

@@ -84,9 +84,10 @@ class Normalized:
     def outputs(self, stage: Stage, t: Array) -> Array:
         """The real activation, on this scale."""
         y = stage.table(self.centre[stage.writes] + self.unit[stage.writes] * t)
-        return self._scaled(stage, y[:, None])[:, 0]
+        return self.levels(stage, y[:, None])[:, 0]
 
-    def _scaled(self, stage: Stage, y: Array) -> Array:
+    def levels(self, stage: Stage, y: Array) -> Array:
+        """Outputs, a row for each neuron, on this scale."""
         unit = self._v_unit[stage.writes, None]
         return (y - self._v_centre[stage.writes, None]) / np.where(unit > 0, unit, np.inf)
 
@@ -96,7 +97,7 @@ class Normalized:
         above, below = (_spread(roof, count) for roof in roofs)
         t = np.stack([above.t, below.t]) - self.centre[stage.writes, None]
         t = (t / self.unit[stage.writes, None]).transpose(2, 0, 1)
-        y = np.stack([self._scaled(stage, above.y), -self._scaled(stage, -below.y)])
+        y = np.stack([self.levels(stage, above.y), -self.levels(stage, -below.y)])
         y = y.transpose(2, 0, 1)
         # The hull's slope after point v is the max over q > v of the min over p <= v of chord pq.
         chords = np.minimum.accumulate((y - y[:, None]) / np.maximum(t - t[:, None], 1e-9), axis=0)
@@ -117,3 +118,11 @@ def _spread(roof: Roof, count: int) -> Roof:
     inner = np.rint(np.linspace(0, 1, count - 2) * (distinct - 1).clip(0) + 1).astype(np.intp)
     chosen = np.pad(inner, ((0, 0), (1, 1)), constant_values=((0, 0), (0, last)))
     return Roof(*(np.take_along_axis(part, chosen, axis=1) for part in (roof.t, roof.y)))
+
+
+def signs(values: Array, out: Array | None = None) -> Array:
+    """±1 by the sign bit of single-precision values, several times faster than `numpy.sign`."""
+    target = None if out is None else out.view(np.uint32)
+    bits = np.bitwise_and(values.view(np.uint32), np.uint32(0x80000000), out=target)
+    bits |= np.float32(1).view(np.uint32)
+    return bits.view(np.float32)

@@ -7,6 +7,7 @@ import numpy as np
 
 from stairverify.bounds.subnetwork import Subnetwork
 from stairverify.model.arrays import Array
+from stairverify.search.enumeration import Enumeration
 from stairverify.search.sides import Sides
 
 
@@ -19,6 +20,7 @@ class Region:
     gaps: Array  # how much each neuron's relaxation added to it, relatively
     multipliers: Array  # (constraints, sides): where each query's last ascent ended
     waited: Array  # for each side, the rounds since it was last a query
+    enumeration: Enumeration | None = None  # if given, only its patterns belong to the region
 
     @classmethod
     def whole(cls, subnetwork: Subnetwork) -> "Region":
@@ -54,7 +56,8 @@ class Region:
     @property
     def bytes(self) -> int:
         """Roughly, with the envelopes that its stages hold."""
-        return self.multipliers.nbytes + 200 * self.near.size + 10_000
+        patterns = self.enumeration.bytes if self.enumeration else 0
+        return self.multipliers.nbytes + 200 * self.near.size + 10_000 + patterns
 
     def narrowed(self, sides: Sides, bounds: Array | float) -> "Region | None":
         """The part where `sign * quantity <= bound`, or None if there is none."""

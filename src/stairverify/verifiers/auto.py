@@ -11,6 +11,7 @@ from stairverify.bounds.subnetwork import Subnetwork
 from stairverify.formulations.bigm import Formulation, margin_program
 from stairverify.search.attack import Attack
 from stairverify.search.branching import split_input, split_neuron, splits_inputs
+from stairverify.search.enumeration import Enumeration, is_enumerable
 from stairverify.search.region import Region
 from stairverify.search.tightening import Round, propagate, tighten
 from stairverify.solvers import backend
@@ -36,7 +37,7 @@ _TINY = float(np.finfo(np.float64).tiny)
 def search(
     inquiry: Inquiry, subnetwork: Subnetwork, solver: str, threads: int, progress: bool | None
 ) -> None:
-    state = _Search(inquiry, subnetwork, solver)
+    state = _Search(inquiry, subnetwork, solver, threads)
     line = ProgressLine(progress, state.describe)
     # The matrices are too small for BLAS threads to pay; ours take whole regions.
     with _blas().limit(limits=1, user_api="blas"), ThreadPoolExecutor(threads) as pool:
@@ -58,8 +59,8 @@ def _blas() -> ThreadpoolController:
 
 
 class _Search:
-    def __init__(self, inquiry: Inquiry, subnetwork: Subnetwork, solver: str) -> None:
-        self.inquiry, self.solver = inquiry, solver
+    def __init__(self, inquiry: Inquiry, subnetwork: Subnetwork, solver: str, threads: int) -> None:
+        self.inquiry, self.solver, self.threads = inquiry, solver, threads
         self.frontier = Frontier(len(inquiry.violations))
         objectives = subnetwork.objectives
         spread = _OPTIMALITY * (objectives.upper - objectives.lower)
@@ -72,7 +73,7 @@ class _Search:
             for violation in inquiry.open_violations()
         }
         for violation, root in self.roots.items():
-            self.frontier.add(Task(violation, Region.whole(root)))
+            self.frontier.add(Task(violation, Region.whole(root)), first=True)
 
     @property
     def floor(self) -> float:
@@ -122,6 +123,8 @@ class _Search:
         """What is left of a region to search, and a bound on the rest."""
         inquiry = self.inquiry
         rest = floor or -_TINY  # what is cut away lies strictly below the floor
+        if start.enumeration:
+            return self._enumerate(start, start.enumeration, floor), rest
         last = self._tighten(start.above(floor))
         if last is None:
             return [], rest
@@ -140,7 +143,19 @@ class _Search:
                 if not region.subnetwork.free.size:
                     self.frontier.close()  # no proof is left to find, and no other input to try
                 return [], min(bound, region.bound)
+        if is_enumerable(region.subnetwork):
+            return [replace(region, enumeration=Enumeration.of(region.subnetwork))], rest
         return (split_input if on_inputs else split_neuron)(region), rest
+
+    def _enumerate(self, region: Region, enumeration: Enumeration, floor: float) -> list[Region]:
+        """The fixed patterns that need an LP, as regions of their own, and the open ones."""
+        fixed, left = enumeration.advance(floor, self.inquiry.deadline)
+        subnetworks = (region.subnetwork.narrowed(*limits) for limits in fixed)
+        parts = left.halves() if self.threads > 1 else [left]
+        return [
+            *(replace(region, subnetwork=each, enumeration=None) for each in subnetworks if each),
+            *(replace(region, enumeration=part) for part in parts if part.stack),
+        ]
 
     def _tighten(self, region: Region | None) -> Round | None:
         """Rounds until they stall, or None if nothing is left of the region."""

@@ -25,7 +25,7 @@ class Frontier:
 
     def __init__(self, violations: int) -> None:
         self._changed = threading.Condition()
-        self._best_first: list[tuple[float, int, Task]] = []
+        self._best_first: list[tuple[bool, float, int, Task]] = []
         self._depth_first: list[Task] = []
         self._taken: set[Task] = set()
         self._settled = np.full(violations, -np.inf)
@@ -33,13 +33,14 @@ class Frontier:
         self._bytes = 0
         self.closed = False
 
-    def add(self, task: Task) -> None:
+    def add(self, task: Task, first: bool = False) -> None:
         with self._changed:
             self._bytes += task.region.bytes
             if self._bytes > _MOST_BYTES:
                 self._depth_first.append(task)
             else:
-                heapq.heappush(self._best_first, (-task.region.bound, next(self._order), task))
+                entry = not first, -task.region.bound, next(self._order), task
+                heapq.heappush(self._best_first, entry)
             self._changed.notify()
 
     def take(self) -> Task | None:
@@ -51,7 +52,9 @@ class Frontier:
             if self.closed or not (self._best_first or self._depth_first):
                 return None
             task = (
-                self._depth_first.pop() if self._depth_first else heapq.heappop(self._best_first)[2]
+                self._depth_first.pop()
+                if self._depth_first
+                else heapq.heappop(self._best_first)[-1]
             )
             self._bytes -= task.region.bytes
             self._taken.add(task)
@@ -61,16 +64,18 @@ class Frontier:
         """Swap a task for these regions; `rest` bounds what they leave out of it.
 
         The first region is returned as taken, so that a thread dives until it reaches a leaf.
+        An enumeration waits its turn, because it can be long and another violation may be easy.
         """
         tasks = [Task(task.violation, region) for region in regions]
+        dives = int(bool(regions) and not regions[0].enumeration)
         with self._changed:
             self._settled[task.violation] = np.maximum(self._settled[task.violation], rest)
-            self._taken.update(tasks[:1])
-            for other in tasks[1:]:
+            self._taken.update(tasks[:dives])
+            for other in tasks[dives:]:
                 self.add(other)
             self._taken.remove(task)
             self._changed.notify_all()
-        return tasks[0] if tasks else None
+        return tasks[0] if dives else None
 
     def close(self) -> None:
         with self._changed:
@@ -80,7 +85,7 @@ class Frontier:
     def survey(self) -> tuple[Array, int]:
         """An upper bound on each violation's margin, and the number of open regions."""
         with self._changed:
-            tasks = [*(entry[2] for entry in self._best_first), *self._depth_first, *self._taken]
+            tasks = [*(entry[-1] for entry in self._best_first), *self._depth_first, *self._taken]
             bounds = self._settled.copy()
         for task in tasks:
             bounds[task.violation] = max(bounds[task.violation], task.region.bound)
