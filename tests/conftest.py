@@ -1,4 +1,5 @@
 import os
+import signal
 from pathlib import Path
 
 import pytest
@@ -11,3 +12,8 @@ def data_dir():
     if not folder:
         pytest.skip("needs outside data: set STAIRVERIFY_TEST_DATA (see docs/development.md)")
     return Path(folder)
+
+
+def pytest_configure():
+    # A shell's background job ignores Ctrl-C, and so would the processes that the tests interrupt.
+    signal.signal(signal.SIGINT, signal.default_int_handler)

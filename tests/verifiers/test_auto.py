@@ -144,14 +144,12 @@ def test_a_time_out_keeps_the_best_bounds():
 def test_ctrl_c_stops_every_thread(threads):
     before = threading.active_count()
     timer = threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT))
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     timer.start()
     try:
         with pytest.raises(KeyboardInterrupt):
             sv.maximize(*hard_problem(), "auto", time_limit=30, threads=threads)
     finally:
         timer.join()
-        signal.signal(signal.SIGINT, previous)
     assert threading.active_count() == before
 
 

@@ -2,7 +2,6 @@
 
 import itertools
 import os
-import signal
 import subprocess
 from functools import cache
 
@@ -130,14 +129,10 @@ def test_an_error_in_a_callback_is_not_swallowed(solver, monkeypatch):
 
 @pytest.mark.parametrize("solver", ["highs", "scip"])
 def test_ctrl_c_in_a_mip_is_no_solver_error(solver):
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     # From another process, since a solver may keep Python's other threads waiting.
-    with subprocess.Popen(["sh", "-c", f"sleep 1; kill -INT {os.getpid()}"]):
-        try:
-            with pytest.raises(KeyboardInterrupt):
-                sv.maximize(*branching_problem([40, 40, 40, 1]), "bigm-mip", solver, time_limit=30)
-        finally:
-            signal.signal(signal.SIGINT, previous)
+    interrupt = ["sh", "-c", f"sleep 1; kill -INT {os.getpid()}"]
+    with subprocess.Popen(interrupt), pytest.raises(KeyboardInterrupt):
+        sv.maximize(*branching_problem([40, 40, 40, 1]), "bigm-mip", solver, time_limit=30)
 
 
 def branching_problem(sizes=(5, 7, 7, 1)):

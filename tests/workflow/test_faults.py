@@ -59,8 +59,6 @@ def start_and_catch(folder):
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,
         start_new_session=True,
-        # A shell ignores Ctrl-C for what it starts in the background, and children inherit that.
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
     journal = (folder / RECORD_FILE).with_suffix(".journal")
     while not journal.exists() or len(lines := journal.read_bytes().splitlines()[:-1]) < 8:
