@@ -86,6 +86,14 @@ def test_a_row_of_column_numbers_is_a_header_if_long_and_noted_if_short(tmp_path
     assert (len(short.inputs), "looks like a header" in short.notes[0]) == (2, True)
 
 
+def test_a_first_row_that_happens_to_count_is_not_lost(tmp_path):
+    data = read(tmp_path, "a,b,file\n0,1,one.png\n5,5,two.png", (2,))
+    assert data.inputs.tolist() == [[0, 1], [5, 5]]
+    for content in "a,b,c\n0,1,oops\n5,5,5", "0,1,oops\n5,5,two.png":
+        with pytest.raises(sv.InputError, match="'oops' is not a plain number"):
+            read(tmp_path, content)
+
+
 def test_commas_that_could_be_decimal_marks_are_noted(tmp_path):
     data = read(tmp_path, "0,5\n1,25", (2,))
     assert data.inputs.tolist() == [[0, 5], [1, 25]]

@@ -49,7 +49,7 @@ def parse_table(text: str) -> Table:
         raise InputError(f"it holds no row of numbers; its last is {lines[-1][1][:40]!r}")
     headings, body, notes = rows[:first], rows[first:], []
     if len(body) > 1 and _counts_columns(body[0][1]):
-        if len(body[0][1]) >= _SURELY_COLUMN_NUMBERS or not _all_numbers(body[0][1]):
+        if len(body[0][1]) >= _SURELY_COLUMN_NUMBERS or _names_a_column(body, headings):
             headings, body = rows[: first + 1], body[1:]
         elif len(body[0][1]) > 1:
             notes.append(f"line {body[0][0]} is read as numbers, but looks like a header")
@@ -123,6 +123,15 @@ def _counts_columns(cells: Sequence[str]) -> bool:
     """Whether the row is 0, 1, 2, ..., perhaps among names, as pandas heads unnamed columns."""
     numbers = [cell for cell in cells if _NUMBER.fullmatch(cell)]
     return bool(numbers) and numbers == [str(count) for count in range(len(numbers))]
+
+
+def _names_a_column(body: Sequence[Row], headings: Sequence[Row]) -> bool:
+    """Whether the first row has text above a number, and no header is there to make that a slip."""
+    (_, first), (_, second) = body[:2]
+    if any(len(cells) == len(first) for _, cells in headings):
+        return False
+    pairs = zip(first, second, strict=False)
+    return any(_NUMBER.fullmatch(below) and not _NUMBER.fullmatch(cell) for cell, below in pairs)
 
 
 def _numbers(body: Sequence[Row]) -> Array:
