@@ -25,7 +25,7 @@ relaxed:
   networks: all
   epsilons: [0.008, 0.016, 0.024, 0.032]
   images: 150
-  images_per_job: 50
+  images_per_job: 75
   time_limit: null
   solver: null
 
