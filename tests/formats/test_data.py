@@ -50,7 +50,7 @@ def png(pixels):
         ",0,1,2\n0,0.5,-1.25,3\n1,0.001,2,0\n",
         "file,a,b,c\none.png,0.5,-1.25,3\ntwo.png,0.001,2,0\n",
         "Run 12\n0.5,-1.25,3\n0.001,2,0\n",
-        gzip.compress(b"0.5,-1.25,3\n0.001,2,0\n"),
+        gzip.compress(b"0.5,-1.25,3\n0.001,2,0\n", mtime=0),
         npy(np.asfortranarray(ROWS, dtype=">f8")),
         npy(np.reshape(ROWS, (2, 1, 3, 1))),
         npz(anything=ROWS),
