@@ -1,10 +1,11 @@
 import dataclasses
 import shutil
 
+import numpy as np
 import pytest
 
 import stairverify as sv
-from stairverify.experiment import plots, publication, typeset
+from stairverify.experiment import mnist, plots, publication, typeset
 
 
 def with_status(results, old, new):
@@ -32,6 +33,18 @@ def test_a_failed_publication_leaves_the_last_one_whole(run, tmp_path, monkeypat
     publication.publish(run.folder, folder)
     assert set(before) - set(folder.rglob("*")) == {folder / "outdated.txt"}
     assert sorted(path.name for path in tmp_path.iterdir()) == ["published", "run"]
+
+
+def test_a_collected_run_holds_counterexamples_but_not_the_images(run):
+    run.configure(["auto"], epsilons=[0.5], time_limit=30)
+    pixels, _ = mnist.read(run.data, "test")
+    broken = [record for record in run.finish().records if record["status"] == "unsafe"]
+    assert len(broken) > 1
+    for record in broken:
+        example = record["counterexample"]
+        assert set(example) == {"input", "prediction", "direction"}
+        change = example["input"] - mnist.scaled(pixels[record["image"]])
+        assert np.abs(change - 0.5 * np.array(example["direction"])).max() <= 0.25
 
 
 def test_comparing_lists_differences_and_refuses_contradictions(run):

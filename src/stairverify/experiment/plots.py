@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, SymmetricalLogLocator
+from matplotlib.ticker import EngFormatter, MaxNLocator, SymmetricalLogLocator
 
 from stairverify.experiment import mnist, plan
 from stairverify.experiment.results import Results
@@ -97,7 +97,7 @@ def _mip(figure: Figure, results: Results) -> None:
         axes.set_xscale("symlog", linthresh=1)
         axes.set_yscale("symlog", linthresh=1)
         for axis in (axes.xaxis, axes.yaxis):
-            axis.set_major_formatter("{x:g}")
+            axis.set_major_formatter(EngFormatter(sep=""))
         axes.set(title=title, xlabel="bigm-mip", ylabel="cayley-mip")
         axes.set(xlim=(-0.1, top), ylim=(-0.1, top), aspect="equal")
 
@@ -140,19 +140,16 @@ def _counterexamples(figure: Figure, results: Results) -> None:
         figure.set_size_inches(6, 0.8)
         figure.text(0.5, 0.5, "No correctly classified image was broken.", ha="center", va="center")
         return
-    figure.set_size_inches(0.6 + 1.4 * len(shown), 5)
-    grid = figure.subplots(3, len(shown), squeeze=False, subplot_kw={"xticks": [], "yticks": []})
-    for (top, middle, bottom), record in zip(grid.T, shown, strict=True):
+    figure.set_size_inches(0.6 + 1.4 * len(shown), 3.7)
+    grid = figure.subplots(2, len(shown), squeeze=False, subplot_kw={"xticks": [], "yticks": []})
+    for (top, bottom), record in zip(grid.T, shown, strict=True):
         example, epsilon = record["counterexample"], record["epsilon"]
-        image = mnist.scaled(np.array(example["pixels"])).reshape(mnist.SIDE, -1)
-        changed = np.reshape(example["input"], image.shape)
-        top.imshow(image, cmap="gray_r", vmin=-1, vmax=1)
-        middle.imshow(changed - image, cmap="RdBu_r", vmin=-epsilon, vmax=epsilon)
-        bottom.imshow(changed, cmap="gray_r", vmin=-1, vmax=1)
-        top.set_title(f"{record['network']}\n#{record['image']} is a {record['label']}", fontsize=9)
-        middle.set_title(f"ε = {epsilon:g}", fontsize=9)
-        bottom.set_title(f"taken for {example['prediction']}", fontsize=9)
-    for axes, label in zip(grid[:, 0], ("Image", "Change, red is +ε", "Result"), strict=True):
+        for axes, field, colours in (top, "input", "gray_r"), (bottom, "direction", "RdBu_r"):
+            axes.imshow(np.reshape(example[field], (mnist.SIDE, -1)), cmap=colours, vmin=-1, vmax=1)
+        mistake = f"{record['label']} taken for {example['prediction']}"
+        top.set_title(f"{record['network']}, #{record['image']}\n{mistake}", fontsize=9)
+        bottom.set_title(f"ε = {epsilon:g}", fontsize=9)
+    for axes, label in zip(grid[:, 0], ("Counterexample", "Change, red is up"), strict=True):
         axes.set_ylabel(label, fontsize=9)
 
 
