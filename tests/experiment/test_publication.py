@@ -38,8 +38,9 @@ def test_a_failed_publication_leaves_the_last_one_whole(run, tmp_path, monkeypat
 def test_a_collected_run_holds_counterexamples_but_not_the_images(run):
     run.configure(["auto"], epsilons=[0.5], time_limit=30)
     pixels, _ = mnist.read(run.data, "test")
-    broken = [record for record in run.finish().records if record["status"] == "unsafe"]
-    assert len(broken) > 1
+    misclassified, *broken = [r for r in run.finish().records if r["status"] == "unsafe"]
+    assert broken
+    assert "counterexample" not in misclassified
     for record in broken:
         example = record["counterexample"]
         assert set(example) == {"input", "prediction", "direction"}

@@ -131,7 +131,7 @@ def _decided(figure: Figure, results: Results) -> None:
 
 
 def _counterexamples(figure: Figure, results: Results) -> None:
-    found = [r for r in results.records if "counterexample" in r and not r["misclassified"]]
+    found = [record for record in results.records if "counterexample" in record]
     first_of_image: dict[int, dict[str, Any]] = {}
     for record in sorted(found, key=lambda record: record["epsilon"]):
         first_of_image.setdefault(record["image"], record)

@@ -106,8 +106,9 @@ def so_far(config: plan.Config, run: Path) -> Results:
 
 def _without_image(record: Record) -> Record:
     """A collected run gets passed on, so it holds which way each pixel moved, not MNIST's own."""
-    if "counterexample" not in record:
-        return record
+    # A misclassified image is its own counterexample.
+    if "counterexample" not in record or record["misclassified"]:
+        return {field: value for field, value in record.items() if field != "counterexample"}
     example = dict(record["counterexample"])
     change = example["input"] - mnist.scaled(np.array(example.pop("pixels")))
     example["direction"] = (np.sign(change) * (abs(change) > record["epsilon"] / 2)).tolist()
