@@ -29,11 +29,14 @@ def measure(
         facts |= {"target": None, "status": result.status}
         if result.status == "unsafe":
             witness = _replayed(result.counterexample, network, box, label)
-            if job.experiment == "auto":
+            # Records get passed on, so they hold no MNIST image, and a misclassified image is
+            # its own counterexample.
+            if job.experiment == "auto" and not facts["misclassified"]:
+                change = witness - x
                 facts["counterexample"] = {
-                    "pixels": pixels.tolist(),
                     "input": witness.tolist(),
                     "prediction": int(_rivals(network(witness), label).argmax()),
+                    "direction": (np.sign(change) * (abs(change) > job.epsilon / 2)).tolist(),
                 }
     statistics = asdict(result.statistics)
     bounds = {"upper": result.upper, "lower": result.lower, "incumbent": statistics["incumbent"]}

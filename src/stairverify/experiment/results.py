@@ -7,10 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from stairverify.errors import InputError
-from stairverify.experiment import consistency, mnist, networks, plan, provenance, records
+from stairverify.experiment import consistency, networks, plan, provenance, records
 from stairverify.experiment.records import Record
 from stairverify.files import atomic_write
 
@@ -73,7 +71,7 @@ def collect(config: plan.Config, run: Path, output: Path) -> None:
         found = records.salvage(
             [path], job, records.question(job, summaries[job.network]["sha256"])
         )
-        gathered += map(_without_image, found.values())
+        gathered += found.values()
         if len(found) < len(records.keys(job)):
             unfit.append(path)
             _set_aside(path)
@@ -102,17 +100,6 @@ def so_far(config: plan.Config, run: Path) -> Results:
     if not gathered:
         raise InputError(f"{run} has no finished instance yet")
     return Results(config, summaries, provenance.describe(), gathered)
-
-
-def _without_image(record: Record) -> Record:
-    """A collected run gets passed on, so it holds which way each pixel moved, not MNIST's own."""
-    # A misclassified image is its own counterexample.
-    if "counterexample" not in record or record["misclassified"]:
-        return {field: value for field, value in record.items() if field != "counterexample"}
-    example = dict(record["counterexample"])
-    change = example["input"] - mnist.scaled(np.array(example.pop("pixels")))
-    example["direction"] = (np.sign(change) * (abs(change) > record["epsilon"] / 2)).tolist()
-    return record | {"counterexample": example}
 
 
 def _summaries(config: plan.Config, run: Path, skip_missing: bool = False) -> dict[str, Any]:
