@@ -1,0 +1,82 @@
+"""The names that users' programs rely on. These lists may grow, but never shrink or reorder."""
+
+import inspect
+import re
+from operator import attrgetter
+
+import pytest
+import yaml
+from experiment.small_run import ROOT
+
+import stairverify as sv
+from stairverify.cli import main
+
+ARGUMENTS = {
+    "Box": "lower upper",
+    "Box.around": "x epsilon clip",
+    "Cut": "x y z rhs",
+    "Layer": "weights bias activation inputs",
+    "Maximum": "upper lower point statistics",
+    "Network": "layers",
+    "Network.save": "self path",
+    "PiecewiseLinear": "breakpoints slopes intercepts",
+    "Statistics": "seconds solver_seconds separation_seconds nodes cuts solver timed_out incumbent",
+    "Verdict": "status counterexample upper lower statistics",
+    "absolute": "",
+    "clipped_relu": "cap",
+    "convolution": "kernel bias input_shape activation stride padding dilation groups inputs",
+    "dorefa": "bits",
+    "hard_tanh": "lower upper",
+    "heaviside": "",
+    "interpolate": "function lower upper pieces",
+    "leaky_relu": "slope",
+    "load": "source",
+    "max_pool": "input_shape window stride padding inputs",
+    "maximize": "net box c method solver time_limit threads progress",
+    "relu": "",
+    "separate": "weights bias act box x y z",
+    "sign": "",
+    "steps": "thresholds levels",
+    "ternary": "threshold",
+    "verify": "net box label method solver time_limit threads progress confirm",
+}
+STUDY = (
+    "scale offset clip select label labels label-column timeout jobs solver method output "
+    "counterexamples"
+)
+FLAGS = {
+    "verify": f"{STUDY} epsilon",
+    "radius": f"{STUDY} step max-epsilon",
+    "check": "timeout jobs solver",
+    "info": "clip",
+}
+SECTIONS = {
+    "training": "seed epochs batch_size learning_rate min_accuracy",
+    **dict.fromkeys(
+        ["relaxed", "tightness", "exact", "auto", "race"],
+        "networks epsilons images images_per_job time_limit solver",
+    ),
+}
+
+
+@pytest.mark.parametrize("name", ARGUMENTS)
+def test_a_call_keeps_its_arguments_and_gains_only_optional_ones(name):
+    released = ARGUMENTS[name].split()
+    parameters = inspect.signature(attrgetter(name)(sv)).parameters
+    assert list(parameters)[: len(released)] == released
+    assert all(p.default is not p.empty for p in list(parameters.values())[len(released) :])
+
+
+@pytest.mark.parametrize("command", FLAGS)
+def test_a_command_keeps_its_flags(command, capsys):
+    with pytest.raises(SystemExit):
+        main([command, "--help"])
+    offered = re.findall(r"^  --([\w-]+)", capsys.readouterr().out, re.MULTILINE)
+    assert set(FLAGS[command].split()) <= set(offered)
+
+
+def test_the_config_keeps_its_keys():
+    config = yaml.safe_load((ROOT / "config.yaml").read_bytes())
+    assert {"run", "mnist_folder", "authors_file", "networks", "experiments"} <= set(config)
+    for section, keys in SECTIONS.items():
+        assert set(keys.split()) <= set(config[section])
