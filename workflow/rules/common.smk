@@ -7,8 +7,10 @@ from dataclasses import asdict
 from pathlib import Path
 
 from stairverify import InputError
-from stairverify.experiment import plan
+from stairverify.experiment import plan, slurm
 from stairverify.experiment.config import load
+
+slurm.notice_cancelled_jobs()
 
 ROOT = Path(workflow.basedir)
 try:
