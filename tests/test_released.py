@@ -34,19 +34,19 @@ ARGUMENTS = {
     "leaky_relu": "slope",
     "load": "source arithmetic output whole_batch",
     "max_pool": "input_shape window stride padding inputs",
-    "maximize": "net box c method solver time_limit threads progress",
+    "maximize": "net box c method solver time_limit threads progress bounds",
     "relu": "",
     "separate": "weights bias act box x y z",
     "sign": "",
     "steps": "thresholds levels",
     "ternary": "threshold",
-    "verify": "net box label method solver time_limit threads progress confirm ties",
+    "verify": "net box label method solver time_limit threads progress confirm ties bounds",
 }
 MODEL = "model-output arithmetic"
 INPUTS = (
     f"{MODEL} scale offset clip select label labels label-column timeout jobs solver method output "
     "classes columns skip-columns id-column header skip-lines decimal upright integer mean std "
-    "feature-epsilon feature-min feature-max fixed"
+    "feature-epsilon feature-min feature-max fixed bounds"
 )
 STUDY = f"{INPUTS} counterexamples ties tolerance report"
 FLAGS = {

@@ -163,3 +163,13 @@ def test_the_summary_lists_the_inputs_that_failed(run):
     assert "misclassified: 50\nunsafe at 0.01: 50\nunsafe at 0.1: 3,10:40,50\n" in done.out
     rows = run("verify steps.net x.npy --label 0 --epsilon 0.01").rows
     assert rows[-2][:5] == ["50", "0", "0.01", "unsafe", "1"]
+
+
+def test_the_papers_bounds_prove_less_and_do_not_inherit_our_results(run):
+    # The steps are mostly saturated, and only substitution sees that the other two neurons cancel.
+    hidden = sv.Layer([[1, 0]] * 3, [10, 30, 30], [sv.dorefa(2), sv.relu(), sv.relu()])
+    sv.Network([hidden, sv.Layer([[0, 0, 0], [1, 1, -1]], [2, 0])]).save("flat.net")
+    line = "verify flat.net inputs.csv --select 0 --epsilon 20 --method deeppoly --output out.json"
+    for bounds, status in ("tightest", "robust"), ("paper", "unknown"):
+        run(line, "--bounds", bounds)
+        assert [result["status"] for result in results()] == [status]

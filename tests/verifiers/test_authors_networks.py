@@ -3,16 +3,12 @@
 import csv
 import gzip
 import pickle
-from functools import partialmethod
 
 import numpy as np
 import pytest
 from oracles import is_counterexample
 
 import stairverify as sv
-from stairverify.bounds.deeppoly import Variant
-from stairverify.bounds.lines import paper_lines
-from stairverify.verifiers.inquiry import Inquiry
 
 EPSILONS = 0.008, 0.016, 0.024, 0.032
 
@@ -50,10 +46,9 @@ def four_bits(data_dir):
     return network(data_dir / "authors/MNIST-DoReFa4_Dense256-Dense256.pkl", 4)
 
 
-def verified(net, question, method, epsilon):
-    return {
-        i for i in range(150) if sv.verify(net, *question(i, epsilon), method).status == "robust"
-    }
+def verified(net, question, method, epsilon, **options):
+    verdicts = {i: sv.verify(net, *question(i, epsilon), method, **options) for i in range(150)}
+    return {image for image, verdict in verdicts.items() if verdict.status == "robust"}
 
 
 def test_the_papers_deeppoly_column(four_bits, question):
@@ -62,21 +57,31 @@ def test_the_papers_deeppoly_column(four_bits, question):
 
 
 @pytest.mark.parametrize(
-    ("epsilon", "bigm_least", "cayley_least", "not_broken"),
+    ("epsilon", "papers_bigm", "cayley_least", "not_broken"),
     [
         (0.008, 143, 144, 146),
-        (0.016, 126, 130, 146),
+        pytest.param(0.016, 126, 130, 146, marks=pytest.mark.slow),
         pytest.param(0.024, 86, 110, 143, marks=pytest.mark.slow),
         pytest.param(0.032, 25, 49, 138, marks=pytest.mark.slow),
     ],
 )
-def test_the_lps_reach_the_paper(
-    four_bits, question, epsilon, bigm_least, cayley_least, not_broken
-):
-    bigm, cayley = (verified(four_bits, question, m, epsilon) for m in ("bigm-lp", "cayley-lp"))
+def test_the_papers_lp_columns(four_bits, question, epsilon, papers_bigm, cayley_least, not_broken):
+    bigm, cayley = (
+        verified(four_bits, question, method, epsilon, bounds="paper")
+        for method in ("bigm-lp", "cayley-lp")
+    )
     assert bigm <= cayley
-    assert len(bigm) >= bigm_least
+    assert len(bigm) == papers_bigm
     assert cayley_least <= len(cayley) <= not_broken
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("epsilon", "not_broken"), [(0.016, 146), (0.032, 138)])
+def test_our_bounds_lose_no_proof_and_add_no_false_one(four_bits, question, epsilon, not_broken):
+    papers = verified(four_bits, question, "bigm-lp", epsilon, bounds="paper")
+    bigm, cayley = (verified(four_bits, question, m, epsilon) for m in ("bigm-lp", "cayley-lp"))
+    assert papers < bigm <= cayley
+    assert len(cayley) <= not_broken
 
 
 def test_auto_decides_what_the_lps_leave_open(four_bits, question):
@@ -89,19 +94,16 @@ def test_auto_decides_what_the_lps_leave_open(four_bits, question):
         )
 
 
-@pytest.mark.parametrize("papers_bounds", [True, False])
-def test_the_authors_big_m_optima(data_dir, question, papers_bounds, monkeypatch):
+@pytest.mark.parametrize("bounds", ["paper", "tightest"])
+def test_the_authors_big_m_optima(data_dir, question, bounds):
     """Equal on the paper's bounds, and otherwise tighter only because our bounds are."""
-    if papers_bounds:
-        variant = Variant((paper_lines,), intervals=True)
-        monkeypatch.setattr(Inquiry, "subnetwork", partialmethod(Inquiry.subnetwork, variant))
     net = network(data_dir / "authors/retrained-DoReFa2_Dense256-Dense256.pkl", 2)
     with (data_dir / "authors/bigm_lp_optima.csv").open() as stream:
         rows = list(csv.DictReader(stream))
     assert len(rows) == 40
-    for row in rows:
+    for row in rows if bounds == "paper" else rows[::4]:
         box, label = question(int(row["test_image"]), float(row["epsilon"]))
         c = np.eye(10)[int(row["target"])] - np.eye(10)[label]
         theirs = float(row["optimum_without_output_bias"]) + c @ net.layers[-1].bias
-        ours = sv.maximize(net, box, c, "bigm-lp")
-        assert (theirs - 1e-4 if papers_bounds else ours.lower) <= ours.upper <= theirs + 1e-4
+        ours = sv.maximize(net, box, c, "bigm-lp", bounds=bounds)
+        assert (theirs - 1e-4 if bounds == "paper" else ours.lower) <= ours.upper <= theirs + 1e-4

@@ -53,6 +53,28 @@ def test_relaxations_are_ordered_above_the_true_maximum(shape, solver):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
+def test_the_papers_bounds_are_looser_and_lead_to_the_same_maximum(shape):
+    for seed in range(3):
+        net, box, c, truth = solved(seed, shape)
+        ours, papers, exact = (
+            sv.maximize(net, box, c, method, bounds=bounds).upper
+            for method, bounds in (
+                ("deeppoly", "tightest"),
+                ("deeppoly", "paper"),
+                ("cayley-mip", "paper"),
+            )
+        )
+        assert truth - 1e-8 <= ours <= papers + 1e-9
+        assert exact == pytest.approx(truth, abs=1e-3)
+
+
+@pytest.mark.parametrize("bounds", ["Paper", None, ["paper"]])
+def test_unknown_bounds_are_refused(bounds):
+    with pytest.raises(sv.InputError, match="choose one of tightest, paper"):
+        sv.maximize(*branching_problem(), bounds=bounds)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize(("method", "solver"), EXACT)
 def test_mips_equal_enumeration(shape, method, solver):
     for seed in range(15):

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
@@ -55,6 +56,9 @@ class Variant:
 
 PAPER = Variant((paper_lines,), intervals=False)
 TIGHTEST = Variant((least_area_lines, paper_lines), intervals=True)
+# What the other methods may start from. The paper's LPs have intervals, unlike its DeepPoly column.
+Bounds = Literal["tightest", "paper"]
+BOUNDS: dict[Bounds, Variant] = {"tightest": TIGHTEST, "paper": replace(PAPER, intervals=True)}
 # Back-substitution for the objectives alone, as in CROWN-IBP (Zhang et al., 2020).
 _GLANCE = Variant((least_area_lines,), intervals=True, little_work=0, work_per_neuron=0)
 _NEURONS_WORTH_A_GLANCE = range(1_000, 200_000)
@@ -75,7 +79,7 @@ def deeppoly(
     convolutional network first gets a quick pass that has only intervals for the hidden neurons.
     """
     worth_it = sum(network.sizes[1:]) in _NEURONS_WORTH_A_GLANCE and not _is_dense(network)
-    if settles and worth_it and variant.intervals:
+    if settles and worth_it and variant.intervals and least_area_lines in variant.rules:
         with suppress(BoundsOverflowError):
             rough = deeppoly(network, box, coefficients, offsets, _GLANCE, deadline)
             if settles(rough.objectives.upper):

@@ -24,7 +24,7 @@ _SETTINGS = (
     *("model", "labels", "scale", "offset", "clip", "method", "solver", "timeout", "mean", "std"),
     *("feature_epsilon", "feature_min", "feature_max", "fixed", "tolerance"),
     *("arithmetic", "integer", "ties", "label", "classes", "columns", "skip_columns"),
-    "model_output",
+    *("model_output", "bounds"),
 )
 
 
@@ -204,6 +204,6 @@ class _Campaign:
         question = fingerprint(
             (source_fingerprint(), study.model_fingerprint),
             (study.data.inputs, study.data.labels, study.space, study.aim),
-            (plan.command, plan.settings, options.method, options.solver),
+            (plan.command, plan.settings, options.method, options.solver, options.bounds),
         )
         return ResultFile(Path(options.output), head, self._fields, plan.keys, question)

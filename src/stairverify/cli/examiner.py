@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stairverify.bounds.deeppoly import Bounds
 from stairverify.cli.goals import Aim, Goal
 from stairverify.cli.space import InputSpace
 from stairverify.errors import InputError
@@ -30,13 +31,15 @@ class Effort:
     timeout: float
     threads: int
     progress: bool | None
+    bounds: Bounds = "tightest"
 
     @classmethod
     def of(cls, options: argparse.Namespace, tasks: int) -> "Effort":
         """Cores that get no task of their own become threads."""
         threads = max(options.jobs // max(tasks, 1), 1)
         progress = None if tasks == 1 else False
-        return cls(options.method, options.solver, float(options.timeout), threads, progress)
+        timeout = float(options.timeout)
+        return cls(options.method, options.solver, timeout, threads, progress, options.bounds)
 
 
 @dataclass(frozen=True)
@@ -91,6 +94,7 @@ class Examiner:
             time_limit=self.effort.timeout,
             threads=self.effort.threads,
             progress=self.effort.progress,
+            bounds=self.effort.bounds,
             confirm=lambda candidate: self.culprit(goal, candidate) is not None,
         )
         witness = verdict.counterexample
@@ -108,4 +112,5 @@ class Examiner:
             self.effort.timeout,
             threads=self.effort.threads,
             progress=self.effort.progress,
+            bounds=self.effort.bounds,
         )

@@ -5,6 +5,7 @@ import re
 from fractions import Fraction
 from typing import Any, NoReturn
 
+from stairverify.bounds.deeppoly import BOUNDS
 from stairverify.cli.inputs import add_inputs
 from stairverify.errors import InputError
 from stairverify.formats.tracing.builder import UNBOUNDED, InputRange
@@ -149,6 +150,12 @@ def add_study(parser: argparse.ArgumentParser, timeout: int) -> argparse._Argume
         default="auto",
         metavar="NAME",
         help=f"{', '.join(METHODS)} (default: auto)",
+    )
+    effort.add_argument(
+        "--bounds",
+        choices=BOUNDS,
+        default="tightest",
+        help="the DeepPoly bounds that a method starts from (default: tightest)",
     )
     output = parser.add_argument_group("output")
     output.add_argument(

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from stairverify import solvers
-from stairverify.bounds.deeppoly import BoundsOverflowError
+from stairverify.bounds.deeppoly import BOUNDS, Bounds, BoundsOverflowError
 from stairverify.deadline import Deadline
 from stairverify.errors import InputError
 from stairverify.model.arrays import Array, finite_vector, whole_number
@@ -26,6 +27,17 @@ METHODS = ("deeppoly-logits", "deeppoly", "bigm-lp", "cayley-lp", "bigm-mip", "c
 Method = str | Settings  # settings stand for `auto`, and are for benchmarks and tests
 
 
+@dataclass(frozen=True)
+class _Approach:
+    """How a question is to be answered, as the caller gave it."""
+
+    method: Method
+    solver: str | None
+    threads: int
+    progress: bool | None
+    bounds: Bounds
+
+
 def maximize(
     net: Network,
     box: Box,
@@ -36,12 +48,16 @@ def maximize(
     *,
     threads: int = 1,
     progress: bool | None = None,
+    bounds: Bounds = "tightest",
 ) -> Maximum:
-    """Bounds on the maximum of `c @ net(x)` over the box. Both hold after a time-out too."""
+    """Bounds on the maximum of `c @ net(x)` over the box. Both hold after a time-out too.
+
+    The options are those of `verify`.
+    """
     net, box = _fitted(net, box)
     objective = Violation([finite_vector(c, "c (one for each output)", net.output_size)], [0])
     inquiry = Inquiry(net, box, [objective], False, Deadline.after(time_limit))
-    _run(inquiry, method, solver, threads, progress)
+    _run(inquiry, _Approach(method, solver, threads, progress, bounds))
     return inquiry.maximum()
 
 
@@ -57,6 +73,7 @@ def verify(
     progress: bool | None = None,
     confirm: Confirm | None = None,
     ties: Ties = "unsafe",
+    bounds: Bounds = "tightest",
 ) -> Verdict:
     """Whether output `label` is the largest all over the box.
 
@@ -65,13 +82,14 @@ def verify(
     `threads` and `progress` apply to `auto`; by default, progress shows if stderr is a terminal.
     `confirm(x)` may refuse a counterexample, for instance one that another runtime classifies
     rightly. The search then goes on, and can no longer end in "robust".
+    With `bounds="paper"` a method starts from the paper's DeepPoly bounds, which are looser.
     """
     (net, box), deadline = _fitted(net, box), Deadline.after(time_limit)
     label = whole_number(label, "label", 0, max(net.output_size - 1, 1))
     rivals = misclassifications(label, net.output_size, ties, net.threshold)
     judge = _runtime_judge(net, rivals)
     inquiry = Inquiry(net, box, rivals, True, deadline, confirm, judge, net.resolution)
-    return _decide(inquiry, method, solver, threads, progress)
+    return _decide(inquiry, _Approach(method, solver, threads, progress, bounds))
 
 
 def check(
@@ -86,6 +104,7 @@ def check(
     confirm: Confirm | None = None,
     judge: Judge | None = None,
     settings: Settings | None = None,
+    bounds: Bounds = "tightest",
 ) -> Verdict:
     """Like `verify` with `auto`, where unsafe means that the output meets any one violation.
 
@@ -97,7 +116,7 @@ def check(
     if {violation.coefficients.shape[1] for violation in violations} != {net.output_size}:
         raise InputError(f"expected one or more violations about {net.output_size} outputs")
     inquiry = Inquiry(net, box, violations, True, Deadline.after(time_limit), confirm, judge)
-    return _decide(inquiry, settings or "auto", solver, threads, progress)
+    return _decide(inquiry, _Approach(settings or "auto", solver, threads, progress, bounds))
 
 
 def _fitted(net: Network, box: Box) -> tuple[Network, Box]:
@@ -125,15 +144,13 @@ def _runtime_judge(net: Network, violations: Sequence[Violation]) -> Judge | Non
     return judge
 
 
-def _decide(
-    inquiry: Inquiry, method: Method, solver: str | None, threads: int, progress: bool | None
-) -> Verdict:
-    _run(inquiry, method, solver, threads, progress)
+def _decide(inquiry: Inquiry, approach: _Approach) -> Verdict:
+    _run(inquiry, approach)
     verdict = inquiry.verdict()
     if verdict.status == "unknown" and verdict.arithmetic == "runtime" and not inquiry.finished:
         # Without the allowance the search is not led astray, and shows whether that is the cause.
         real = inquiry.in_real_arithmetic()
-        _run(real, method, solver, threads, progress)
+        _run(real, approach)
         if real.broken and real.point is not None:
             inquiry.try_runtime(real.point)
             inquiry.offer(real.point)
@@ -143,13 +160,14 @@ def _decide(
     return inquiry.verdict()
 
 
-def _run(
-    inquiry: Inquiry, method: Method, solver: str | None, threads: int, progress: bool | None
-) -> None:
+def _run(inquiry: Inquiry, approach: _Approach) -> None:
+    method, solver, bounds = approach.method, approach.solver, approach.bounds
     method, settings = ("auto", method) if isinstance(method, Settings) else (method, Settings())
-    threads = whole_number(threads, "threads", 1)
+    threads = whole_number(approach.threads, "threads", 1)
     if method not in METHODS:
         raise InputError(f"unknown method {method!r}: choose one of {', '.join(METHODS)}")
+    if bounds not in list(BOUNDS):
+        raise InputError(f"unknown bounds {bounds!r}: choose one of {', '.join(BOUNDS)}")
     if solver is not None:
         solvers.check_name(solver)
     if (method, solver) == ("cayley-mip", "highs"):
@@ -163,14 +181,14 @@ def _run(
         if method == "deeppoly-logits":
             bound_logits(inquiry)
             return
-        subnetwork = bound_differences(inquiry)
+        subnetwork = bound_differences(inquiry, BOUNDS[bounds])
         # Without a neuron that can change, DeepPoly is exact for each single condition.
         exact = not subnetwork.stages and len(inquiry.offsets) == len(inquiry.violations)
         if method == "deeppoly" or exact or not inquiry.open_violations() or inquiry.finished:
             return
         cuts = method.startswith("cayley")
         if method == "auto":
-            search(inquiry, subnetwork, solver or "highs", threads, progress, settings)
+            search(inquiry, subnetwork, solver or "highs", threads, approach.progress, settings)
         elif method.endswith("-lp"):
             solve_relaxation(inquiry, subnetwork, solver or "highs", cuts)
         else:

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from stairverify.bounds.deeppoly import PAPER, deeppoly, likely_maximizers
+from stairverify.bounds.deeppoly import PAPER, Variant, deeppoly, likely_maximizers
 from stairverify.bounds.subnetwork import Subnetwork
 from stairverify.model.rounding import relative_error
 from stairverify.verifiers.inquiry import Inquiry
 
 
-def bound_differences(inquiry: Inquiry) -> Subnetwork:
-    """Our DeepPoly, from which every other method starts."""
-    subnetwork = inquiry.subnetwork()
+def bound_differences(inquiry: Inquiry, variant: Variant) -> Subnetwork:
+    """DeepPoly on the margins themselves, from which every other method starts."""
+    subnetwork = inquiry.subnetwork(variant)
     if inquiry.open_violations() and not inquiry.finished:
         inquiry.offer(likely_maximizers(subnetwork, inquiry.deadline))
     return subnetwork
