@@ -9,6 +9,7 @@ from solvers.badly_scaled import CUBE, problem
 
 import stairverify as sv
 from stairverify.bounds.deeppoly import deeppoly
+from stairverify.formulations.bigm import reachable_pieces
 from stairverify.formulations.tolerance import is_badly_scaled
 from stairverify.solvers import SOLVERS, scip
 from stairverify.solvers.interface import MipSolution
@@ -40,9 +41,8 @@ def test_badly_scaled_networks_get_the_answers_of_enumeration(seed, method, solv
 @pytest.mark.parametrize(("seed", "solver"), TRAPS)
 def test_the_margin_alone_covers_the_tolerances(seed, solver, monkeypatch):
     monkeypatch.setattr(exact, "is_badly_scaled", lambda *_: False)
-    monkeypatch.setattr(exact, "search", lambda *_, **__: None)
     net, truth = problem(seed)
-    assert sv.maximize(net, CUBE, [-1, 1], "bigm-mip", solver).upper >= truth
+    assert sv.maximize(net, CUBE, [-1, 1], exact.MipSettings(search=False), solver).upper >= truth
 
 
 def test_a_badly_scaled_program_takes_no_bound_from_the_solver(monkeypatch):
@@ -61,7 +61,8 @@ def test_a_margin_within_the_tolerances_is_decided(lead, status, mip):
 
 
 def scaled_badly(net, box):
-    return is_badly_scaled(deeppoly(net, box, np.eye(net.output_size), np.zeros(net.output_size)))
+    subnetwork = deeppoly(net, box, np.eye(net.output_size), np.zeros(net.output_size))
+    return is_badly_scaled(subnetwork, reachable_pieces(subnetwork))
 
 
 @pytest.mark.parametrize(

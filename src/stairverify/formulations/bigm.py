@@ -1,5 +1,6 @@
 """The Big-M formulation, (20) in the paper. Cayley's is the same rows plus cuts."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,14 +31,16 @@ class Encoding:
 class Formulation:
     """Columns: the subnetwork's variables, then each stage's pre-activations t and selectors z."""
 
-    def __init__(self, subnetwork: Subnetwork, deadline: Deadline = NEVER) -> None:
+    def __init__(
+        self, subnetwork: Subnetwork, deadline: Deadline = NEVER, reached: Sequence[Pieces] = ()
+    ) -> None:
+        """`reached` is the result of `reachable_pieces`, if the caller has it."""
         self.subnetwork = subnetwork = subnetwork.unrolled()
         self.encodings: list[Encoding] = []
         self.columns = subnetwork.size
         lower, upper = ([ends] for ends in subnetwork.ranges)
-        for stage in subnetwork.stages:
-            deadline.check()
-            pieces = reachable_pieces(stage)
+        reached = reached or reachable_pieces(subnetwork, deadline)
+        for stage, pieces in zip(subnetwork.stages, reached, strict=True):
             selected = pieces.real & (pieces.count > 1)[:, None]
             t, z = self._new_columns(stage.size), np.full(selected.shape, -1)
             z[selected] = self._new_columns(selected.sum())
@@ -123,7 +126,13 @@ class Formulation:
         return blocks
 
 
-def reachable_pieces(stage: Stage) -> Pieces:
+def reachable_pieces(subnetwork: Subnetwork, deadline: Deadline = NEVER) -> list[Pieces]:
+    """For each stage, the pieces within its bounds."""
+    return [_pieces(stage, deadline) for stage in subnetwork.stages]
+
+
+def _pieces(stage: Stage, deadline: Deadline) -> Pieces:
+    deadline.check()
     most = (stage.envelope.last - stage.envelope.first).max() + 1
     if stage.size * most > _MOST_SELECTORS:
         raise InputError(

@@ -1,6 +1,6 @@
 """Cayley cuts, as rows of the Big-M formulation."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,9 +28,15 @@ class _Block:
 class CayleySeparator:
     """Finds cuts that hold everywhere in the subnetwork's bounds, so in every node of a search."""
 
-    def __init__(self, formulation: Formulation) -> None:
+    def __init__(self, formulation: Formulation, layers: Collection[int] | None = None) -> None:
+        """`layers` are the stages to cut, counted from 1; by default all."""
         self._formulation = formulation
-        self._blocks = [block for encoding in formulation.encodings for block in _blocks(encoding)]
+        self._blocks = [
+            block
+            for number, encoding in enumerate(formulation.encodings, start=1)
+            if layers is None or number in layers
+            for block in _blocks(encoding)
+        ]
 
     def __call__(self, point: Array, tolerance: float) -> Rows:
         """The rows that `point` violates by more than `tolerance`, relative to a neuron's range."""

@@ -1,26 +1,27 @@
 """What a MIP solver's tolerances can cost: room for them, and when no room is enough."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
 from stairverify.bounds.subnetwork import Stage, Subnetwork
-from stairverify.formulations.bigm import reachable_pieces
 from stairverify.model.arrays import Array
+from stairverify.model.pieces import Pieces
 from stairverify.solvers.interface import FEASIBILITY
 
 # A quantity this much smaller than the row that holds it is too near the tolerances.
 _FAINT = 100 * FEASIBILITY
 
 
-def loosened(subnetwork: Subnetwork) -> Subnetwork:
+def loosened(subnetwork: Subnetwork, reached: Sequence[Pieces]) -> Subnetwork:
     """The subnetwork in which every sum, and so every objective, has room for the tolerances.
 
     A solver may misplace each term of a sum, and the sum itself, by the feasibility tolerance
     times its scale. With that much room no real run of the network is lost to it.
     """
-    scales = _scales(subnetwork)
+    scales = _scales(subnetwork, reached)
     *stages, objectives = (
         replace(stage, slack=stage.slack + FEASIBILITY * _span(stage, scales))
         for stage in subnetwork.all_stages
@@ -28,7 +29,7 @@ def loosened(subnetwork: Subnetwork) -> Subnetwork:
     return replace(subnetwork, stages=tuple(stages), objectives=objectives)
 
 
-def is_badly_scaled(subnetwork: Subnetwork) -> bool:
+def is_badly_scaled(subnetwork: Subnetwork, reached: Sequence[Pieces]) -> bool:
     """Whether a solver could hardly see a piece, a neuron's output or most terms of a sum.
 
     Its errors then grow beyond its tolerances, so its bound means nothing.
@@ -36,18 +37,18 @@ def is_badly_scaled(subnetwork: Subnetwork) -> bool:
     lowest, highest = subnetwork.ranges
     widths = highest - lowest
     return (
-        bool((widths < _FAINT * _scales(subnetwork)).any())
-        or any(map(_has_thin_piece, subnetwork.stages))
+        bool((widths < _FAINT * _scales(subnetwork, reached)).any())
+        or any(map(_has_thin_piece, subnetwork.stages, reached))
         or any(_has_drowned_sum(stage, widths) for stage in subnetwork.all_stages)
     )
 
 
-def _scales(subnetwork: Subnetwork) -> Array:
+def _scales(subnetwork: Subnetwork, reached: Sequence[Pieces]) -> Array:
     """Each variable's range, or the size of its rows if a steep piece makes that larger."""
     lowest, highest = subnetwork.ranges
     scales = highest - lowest
-    for stage in subnetwork.stages:
-        rise = np.abs(reachable_pieces(stage).slope).max(axis=1) * (stage.upper - stage.lower)
+    for stage, pieces in zip(subnetwork.stages, reached, strict=True):
+        rise = np.abs(pieces.slope).max(axis=1) * (stage.upper - stage.lower)
         scales[stage.writes] = np.maximum(scales[stage.writes], rise)
     return scales
 
@@ -56,8 +57,7 @@ def _span(stage: Stage, scales: Array) -> Array:
     return abs(stage.weights) @ scales[stage.reads] + (stage.upper - stage.lower)
 
 
-def _has_thin_piece(stage: Stage) -> bool:
-    pieces = reachable_pieces(stage)
+def _has_thin_piece(stage: Stage, pieces: Pieces) -> bool:
     thin = pieces.right - pieces.left < _FAINT * (stage.upper - stage.lower)[:, None]
     # The first and the last piece are cut by the bounds, so they are often thin, and harmless.
     return bool((thin[:, 1:-1] & pieces.real[:, 2:]).any())

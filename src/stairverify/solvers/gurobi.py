@@ -29,6 +29,12 @@ _ADVICE = (
     "Point GRB_LICENSE_FILE at a full licence (free for academic use), or leave the solver at its "
     "default: HiGHS and SCIP need no licence."
 )
+_TUNING: dict[str, tuple[str, dict[str, float]]] = {
+    "general_cuts": ("Cuts", {"least": 0, "light": 1, "heavy": 2}),
+    "heuristics": ("Heuristics", {"least": 0, "light": 0.01, "heavy": 0.2}),
+    "presolve": ("Presolve", {"least": 0, "light": 1, "heavy": 2}),
+    "strong_branching": ("VarBranch", {"least": 0, "light": 1, "heavy": 3}),
+}
 
 
 @contextmanager
@@ -119,6 +125,9 @@ def solve_mip(task: MipTask) -> MipSolution:
     model.Params.OptimalityTol = OPTIMALITY
     model.Params.PreCrush = 1  # needed for cuts; set for Big-M too, to compare like with like
     model.Params.BestBdStop, model.Params.BestObjStop = task.stop_below, task.stop_above
+    for field, (parameter, values) in _TUNING.items():
+        if (level := getattr(task.tuning, field)) in values:
+            model.setParam(parameter, values[level])
     failures: list[BaseException] = []
 
     def add_cuts(_: Any, where: int) -> None:
@@ -128,6 +137,7 @@ def solve_mip(task: MipTask) -> MipSolution:
                 task.separator
                 and at_node
                 and model.cbGet(GRB.Callback.MIPNODE_STATUS) == GRB.OPTIMAL
+                and task.separator.starts_round(int(model.cbGet(GRB.Callback.MIPNODE_NODCNT)))
             ):
                 cuts = task.separator(np.array(model.cbGetNodeRel(variables)))
                 for row, rhs in enumerate(cuts.upper):

@@ -23,6 +23,11 @@ from stairverify.solvers.interface import (
 )
 
 _Status = highspy.HighsModelStatus
+_TUNING: dict[str, tuple[str, dict[str, object]]] = {
+    "heuristics": ("mip_heuristic_effort", {"least": 0.0, "light": 0.01, "heavy": 0.2}),
+    "presolve": ("presolve", {"least": "off"}),
+    "strong_branching": ("mip_pscost_minreliable", {"least": 0, "light": 1, "heavy": 32}),
+}
 
 
 class _Model:
@@ -96,6 +101,9 @@ def solve_mip(task: MipTask) -> MipSolution:
         primal_feasibility_tolerance=FEASIBILITY,
         dual_feasibility_tolerance=OPTIMALITY,
     )
+    for field, (option, values) in _TUNING.items():
+        if (level := getattr(task.tuning, field)) in values:
+            model.set(**{option: values[level]})
 
     abandoned = threading.Event()
 

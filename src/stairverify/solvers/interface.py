@@ -1,9 +1,9 @@
 """What a back end is given, and what it returns. Every objective is maximized."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Literal, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -88,15 +88,38 @@ class MipSolution:
     timed_out: bool
 
 
+Level = Literal["least", "light", "standard", "heavy"]
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """How much a MIP solver does of each. "standard" is its own default, and None our choice."""
+
+    general_cuts: Level | None = None  # HiGHS has no such option
+    heuristics: Level | None = None
+    presolve: Level | None = None
+    strong_branching: Level | None = None
+
+
+class Separator(Protocol):
+    """Globally valid cuts for a node's LP point."""
+
+    def starts_round(self, node: int) -> bool:
+        """Whether to separate at this node, counted from 0. Asked once before each round."""
+
+    def __call__(self, point: Array, /) -> Rows: ...
+
+
 @dataclass(frozen=True, eq=False)
 class MipTask:
     program: Program
     integer: Array  # which columns take whole numbers
     objective: Array
     deadline: Deadline
-    separator: Callable[[Array], Rows] | None = None  # globally valid cuts for a node's LP point
+    separator: Separator | None = None
     stop_below: float = -np.inf  # stop once the bound is this low
     stop_above: float = np.inf  # stop once a solution is this good
+    tuning: Tuning = Tuning()
 
 
 def tolerated_loss(task: MipTask) -> float:

@@ -1,6 +1,5 @@
 """SCIP: mixed-integer programs with a separator, and linear programs through its LP solver."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -21,9 +20,23 @@ from stairverify.solvers.interface import (
     NumericalError,
     Program,
     Rows,
+    Separator,
+    Tuning,
 )
 
 _INFINITY = 1e20
+_EMPHASIS = {
+    "least": SCIP_PARAMSETTING.OFF,
+    "light": SCIP_PARAMSETTING.FAST,
+    "standard": SCIP_PARAMSETTING.DEFAULT,
+    "heavy": SCIP_PARAMSETTING.AGGRESSIVE,
+}
+_STRONG_BRANCHING = {
+    "least": {"branching/pscost/priority": 10**5},
+    "light": {"branching/relpscost/maxreliable": 1},
+    "standard": {},
+    "heavy": {"branching/fullstrong/priority": 10**5},
+}
 
 
 class _LinearModel:
@@ -63,7 +76,7 @@ def linear_solver(program: Program, deadline: Deadline = NEVER) -> _LinearModel:
 
 
 class _Separator(pyscipopt.Sepa):
-    def __init__(self, variables: list[Any], separate: Callable[[Array], Rows]) -> None:
+    def __init__(self, variables: list[Any], separate: Separator) -> None:
         self.variables, self.separate = variables, separate
         self.failure: BaseException | None = None
 
@@ -80,6 +93,8 @@ class _Separator(pyscipopt.Sepa):
 
     def _add_cuts(self) -> Any:
         model, variables = self.model, self.transformed
+        if not self.separate.starts_round(model.getNTotalNodes() - 1):
+            return SCIP_RESULT.DIDNOTRUN
         cuts = self.separate(np.array([variable.getLPSol() for variable in variables]))
         for index, rhs in enumerate(cuts.upper.tolist()):
             row = model.createEmptyRowSepa(self, lhs=None, rhs=rhs, local=False, removable=True)
@@ -142,16 +157,19 @@ def _build(task: MipTask) -> tuple[Any, list[Any]]:
         model.addCons(ExprCons(expression, *sides))
     model.setMaximize()
     model.setParams({"numerics/feastol": FEASIBILITY, "numerics/dualfeastol": OPTIMALITY})
-    # On these dense rows SCIP's own cuts and strong branching keep it at the root for long, and
-    # gain little. This comes before our separator is included, which it would switch off too.
-    model.setSeparating(SCIP_PARAMSETTING.OFF)
-    model.setHeuristics(SCIP_PARAMSETTING.FAST)
-    model.setPresolve(SCIP_PARAMSETTING.FAST)
-    model.setParam("branching/relpscost/maxreliable", 1)
-    model.setParams({"separating/maxroundsroot": 5, "separating/maxrounds": 1})
+    _tune(model, task.tuning)  # before our separator is included, which it could switch off too
     model.setParam("randomization/randomseedshift", SEED)
     model.setParam("limits/time", min(task.deadline.remaining, _INFINITY))
     for name, value in (("limits/dual", task.stop_below), ("limits/primal", task.stop_above)):
         if np.isfinite(value):
             model.setParam(name, value)
     return model, variables
+
+
+def _tune(model: Any, tuning: Tuning) -> None:
+    # On these dense rows SCIP's own cuts and strong branching keep it at the root for long, and
+    # gain little.
+    model.setSeparating(_EMPHASIS[tuning.general_cuts or "least"])
+    model.setHeuristics(_EMPHASIS[tuning.heuristics or "light"])
+    model.setPresolve(_EMPHASIS[tuning.presolve or "light"])
+    model.setParams(_STRONG_BRANCHING[tuning.strong_branching or "light"])

@@ -11,20 +11,22 @@ from stairverify import solvers
 from stairverify.bounds.deeppoly import BOUNDS, Bounds, BoundsOverflowError
 from stairverify.deadline import Deadline
 from stairverify.errors import InputError
+from stairverify.formulations.cut_policy import CutPolicy
 from stairverify.model.arrays import Array, finite_vector, whole_number
 from stairverify.model.box import Box
 from stairverify.model.network import Network
 from stairverify.model.violation import Ties, Violation, misclassifications
 from stairverify.search.settings import Settings
 from stairverify.verifiers.auto import search
-from stairverify.verifiers.exact import solve_exactly
+from stairverify.verifiers.exact import MipSettings, solve_exactly
 from stairverify.verifiers.inquiry import Confirm, Inquiry, Judge
 from stairverify.verifiers.propagation import bound_differences, bound_logits
 from stairverify.verifiers.relaxed import solve_relaxation
 from stairverify.verifiers.results import Maximum, Verdict
 
 METHODS = ("deeppoly-logits", "deeppoly", "bigm-lp", "cayley-lp", "bigm-mip", "cayley-mip", "auto")
-Method = str | Settings  # settings stand for `auto`, and are for benchmarks and tests
+# Settings stand for their method. They are for the pipeline, benchmarks and tests.
+Method = str | Settings | MipSettings
 
 
 @dataclass(frozen=True)
@@ -161,8 +163,8 @@ def _decide(inquiry: Inquiry, approach: _Approach) -> Verdict:
 
 
 def _run(inquiry: Inquiry, approach: _Approach) -> None:
-    method, solver, bounds = approach.method, approach.solver, approach.bounds
-    method, settings = ("auto", method) if isinstance(method, Settings) else (method, Settings())
+    given, solver, bounds = approach.method, approach.solver, approach.bounds
+    method = _name(given)
     threads = whole_number(approach.threads, "threads", 1)
     if method not in METHODS:
         raise InputError(f"unknown method {method!r}: choose one of {', '.join(METHODS)}")
@@ -188,8 +190,17 @@ def _run(inquiry: Inquiry, approach: _Approach) -> None:
             return
         cuts = method.startswith("cayley")
         if method == "auto":
+            settings = given if isinstance(given, Settings) else Settings()
             search(inquiry, subnetwork, solver or "highs", threads, approach.progress, settings)
         elif method.endswith("-lp"):
             solve_relaxation(inquiry, subnetwork, solver or "highs", cuts)
         else:
-            solve_exactly(inquiry, subnetwork, solver or "scip", cuts)
+            default = MipSettings(CutPolicy() if cuts else None)
+            mip = given if isinstance(given, MipSettings) else default
+            solve_exactly(inquiry, subnetwork, solver or "scip", mip)
+
+
+def _name(method: Method) -> str:
+    if isinstance(method, MipSettings):
+        return method.method
+    return "auto" if isinstance(method, Settings) else method

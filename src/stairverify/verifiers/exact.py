@@ -4,9 +4,10 @@ A MIP's bound has no certificate. It counts only with a margin for the solver's 
 on a well scaled program. What that leaves open goes to the search of `auto`, which is certified.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -14,15 +15,17 @@ from stairverify.bounds.enclosure import as_cast
 from stairverify.bounds.subnetwork import Subnetwork
 from stairverify.deadline import Deadline, TimeUpError
 from stairverify.errors import SolverError
-from stairverify.formulations.bigm import Formulation
+from stairverify.formulations.bigm import Formulation, reachable_pieces
 from stairverify.formulations.cayley import CayleySeparator
+from stairverify.formulations.cut_policy import CutPolicy
 from stairverify.formulations.interior import chosen_pieces
 from stairverify.formulations.tolerance import is_badly_scaled, loosened
 from stairverify.formulations.whole_inputs import on_grid
 from stairverify.model.arrays import Array
+from stairverify.model.pieces import Pieces
 from stairverify.solvers import backend
 from stairverify.solvers.certified import CertifiedLp
-from stairverify.solvers.interface import MipTask, NumericalError, Rows, tolerated_loss
+from stairverify.solvers.interface import MipTask, NumericalError, Rows, Tuning, tolerated_loss
 from stairverify.solvers.scaling import Scaling
 from stairverify.verifiers.auto import search
 from stairverify.verifiers.inquiry import Inquiry
@@ -33,27 +36,42 @@ from stairverify.verifiers.witness import offer_solution
 _OBJECTIVE_SIZE = 128
 # A maximum whose bounds differ by more than this share of it is not solved yet.
 _GAP = 1e-4
-# Shallow cuts slow every later node more than they help.
-_CUT_TOLERANCE = 1e-2
 
 
-def solve_exactly(inquiry: Inquiry, subnetwork: Subnetwork, solver: str, cuts: bool) -> None:
+@dataclass(frozen=True)
+class MipSettings:
+    """Pass one as the `method` of `verify` or `maximize`: `cayley-mip` with cuts, else Big-M."""
+
+    cuts: CutPolicy | None = None
+    tuning: Tuning = field(default_factory=Tuning)
+    search: bool = True  # whether `auto` takes over what the tolerances leave open
+
+    @property
+    def method(self) -> str:
+        return "cayley-mip" if self.cuts else "bigm-mip"
+
+
+def solve_exactly(
+    inquiry: Inquiry, subnetwork: Subnetwork, solver: str, settings: MipSettings
+) -> None:
     inquiry.statistics.solver = solver
     try:
-        _solve(inquiry, subnetwork.unrolled(), solver, cuts)
+        _solve(inquiry, subnetwork.unrolled(), solver, settings)
     except TimeUpError:
         inquiry.statistics.timed_out = True
 
 
-def _solve(inquiry: Inquiry, subnetwork: Subnetwork, solver: str, cuts: bool) -> None:
-    mip = _Mip(inquiry, subnetwork, solver, cuts)
-    if not mip.integer.any():
+def _solve(inquiry: Inquiry, subnetwork: Subnetwork, solver: str, settings: MipSettings) -> None:
+    reached = reachable_pieces(subnetwork, inquiry.deadline)
+    if all(pieces.count.max() == 1 for pieces in reached) and not on_grid(subnetwork)[1].any():
         solve_relaxation(inquiry, subnetwork, solver, cuts=False)
-    elif is_badly_scaled(subnetwork):
-        mip.find_witnesses()
-    elif not mip.prove_bounds():
-        return
-    if _is_unsettled(inquiry):
+    else:
+        mip = _Mip(inquiry, subnetwork, reached, solver, settings)
+        if is_badly_scaled(subnetwork, reached):
+            mip.find_witnesses()
+        elif not mip.prove_bounds():
+            return
+    if settings.search and _is_unsettled(inquiry):
         search(inquiry, subnetwork, solver, threads=1, progress=False)
 
 
@@ -64,16 +82,55 @@ def _is_unsettled(inquiry: Inquiry) -> bool:
     return inquiry.deciding or upper - inquiry.lower > _GAP * abs(upper)
 
 
+@dataclass
+class _Cuts:
+    """The separator of one solve, in the solver's variables."""
+
+    inquiry: Inquiry
+    separator: CayleySeparator
+    scaling: Scaling
+    policy: CutPolicy
+    node: int = 0
+    rounds: int = 0  # asked for at that node
+
+    def starts_round(self, node: int) -> bool:
+        earlier = self.rounds if node == self.node else 0
+        self.node, self.rounds = node, earlier + 1
+        return self.policy.allows(node, earlier)
+
+    def __call__(self, scaled: Array) -> Rows:
+        with self.inquiry.timing("separation_seconds"):
+            found = self.separator(self.scaling.point(scaled), self.policy.min_violation)
+            cuts = self.policy.select(self.scaling.rows(found)[0], scaled)
+        self.inquiry.statistics.cuts += len(cuts)
+        return cuts
+
+
 class _Mip:
-    def __init__(self, inquiry: Inquiry, subnetwork: Subnetwork, solver: str, cuts: bool) -> None:
-        self.inquiry, self.backend = inquiry, backend(solver)
-        self.exact = Formulation(subnetwork, inquiry.deadline)
-        subnetwork, input_steps = on_grid(subnetwork)
-        self.loose = Formulation(loosened(subnetwork), inquiry.deadline)
+    def __init__(
+        self,
+        inquiry: Inquiry,
+        subnetwork: Subnetwork,
+        reached: Sequence[Pieces],
+        solver: str,
+        settings: MipSettings,
+    ) -> None:
+        self.inquiry, self.backend, self.settings = inquiry, backend(solver), settings
+        self.subnetwork, self.reached = subnetwork, reached
+        gridded, input_steps = on_grid(subnetwork)
+        self.loose = Formulation(loosened(gridded, reached), inquiry.deadline, reached)
         steps = np.pad(input_steps, (0, self.loose.columns - input_steps.size))
         self.integer = self.loose.program.binary | (steps > 0)
         self.scaling = Scaling(self.loose.program, steps.clip(min=1))
-        self.separator = CayleySeparator(self.loose) if cuts else None
+        self.cuts: _Cuts | None = None
+        if policy := settings.cuts:
+            separator = CayleySeparator(self.loose, policy.layers)
+            self.cuts = _Cuts(inquiry, separator, self.scaling, policy)
+
+    @cached_property
+    def exact(self) -> Formulation:
+        """Without room for the tolerances, for turning a solution into an input."""
+        return Formulation(self.subnetwork, reached=self.reached)
 
     def prove_bounds(self) -> bool:
         """Solve for each open violation. False if the solver gave up without a bound."""
@@ -112,8 +169,10 @@ class _Mip:
         program, unit = self.scaling.program, size / _OBJECTIVE_SIZE
         # The solver never sees the offset, which would inflate its relative tolerances.
         offset = float(constant + objective @ self.scaling.lower)
-        separator = self._separate if self.separator else None
-        task = MipTask(program, self.integer, scaled * _OBJECTIVE_SIZE, deadline, separator)
+        cuts, tuning = self.cuts and replace(self.cuts), self.settings.tuning  # with no round yet
+        task = MipTask(
+            program, self.integer, scaled * _OBJECTIVE_SIZE, deadline, cuts, tuning=tuning
+        )
         loss, zero = tolerated_loss(task), -offset / unit
         if inquiry.deciding:
             task = replace(
@@ -150,10 +209,3 @@ class _Mip:
                 raise SolverError(
                     f"{inquiry.statistics.solver} gave a bound that a real input exceeds"
                 )
-
-    def _separate(self, scaled: Array) -> Rows:
-        assert self.separator
-        with self.inquiry.timing("separation_seconds"):
-            cuts, _ = self.scaling.rows(self.separator(self.scaling.point(scaled), _CUT_TOLERANCE))
-        self.inquiry.statistics.cuts += len(cuts)
-        return cuts

@@ -1,0 +1,59 @@
+"""The source files on which each step's output depends. A rule reruns when their digest changes.
+
+`plan.py` is not among a job's sources: all that it decides is in the job's parameters.
+"""
+
+import hashlib
+from functools import cache
+from pathlib import Path
+
+from stairverify.experiment import plan
+
+PACKAGE = Path(__file__).parents[1]
+
+# Each entry is the start of a path in the package.
+_TRAINING = ("experiment/training.py", "experiment/mnist.py")
+_STORING = ("experiment/networks.py", "experiment/mnist.py", "model/")
+_STEPS = {
+    "train": _TRAINING,
+    "export": (*_TRAINING, *_STORING, "experiment/export.py", "experiment/agreement.py"),
+    "import_authors": _STORING,
+    "import_file": (*_STORING, "formats/", "bounds/"),
+    "report": ("experiment/",),
+}
+_JOB = tuple(f"experiment/{name}.py" for name in ("job", "measure", "mnist", "records"))
+_NO_VERIFIER = ("cli/", "experiment/", "formats/", "properties/", "__main__.py")
+_SEARCH = ("search/", *(f"verifiers/{n}.py" for n in ("auto", "branch_and_bound", "progress")))
+
+
+def step_digest(step: str) -> str:
+    return _digest([name for name in _files() if name.startswith(_STEPS[step])])
+
+
+@cache
+def verifier_digest(experiment: str) -> str:
+    return _digest(verifier_files(experiment))
+
+
+def verifier_files(experiment: str) -> list[str]:
+    """All that can change a record. A new part of the library counts by itself."""
+    idle = _NO_VERIFIER if "auto" in plan.METHODS[experiment] else _NO_VERIFIER + _SEARCH
+    return [name for name in _files() if name in _JOB or not name.startswith(idle)]
+
+
+def _files() -> list[str]:
+    """Of any kind, but for caches and what editors leave behind."""
+    paths = (path.relative_to(PACKAGE) for path in PACKAGE.rglob("*") if path.is_file())
+    return sorted(
+        path.as_posix()
+        for path in paths
+        if not any(part.startswith((".", "#", "__pycache__")) for part in path.parts)
+        and not path.name.endswith(("~", ".orig"))
+    )
+
+
+def _digest(names: list[str]) -> str:
+    digest = hashlib.sha256()
+    for name in names:
+        digest.update(name.encode() + hashlib.sha256((PACKAGE / name).read_bytes()).digest())
+    return digest.hexdigest()[:16]
