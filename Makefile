@@ -2,30 +2,38 @@
 
 VENV ?= .venv
 CORES ?= all
+# Two timed jobs must not share a core, so its further hardware threads do not count.
+TIMED ?= $$($(BIN)/python -c 'import psutil; print(psutil.cpu_count(logical=False) or 1)')
 # Larq needs NumPy 1, which has no wheels for Python 3.13 or later.
 SUPPORTED = import sys; sys.exit(sys.version_info[:2] not in [(3, 11), (3, 12)])
 PYTHON ?= $(shell for name in python3 python3.12 python3.11; do \
 	$$name -c '$(SUPPORTED)' 2>/dev/null && echo $$name && exit; done; echo python3)
 BIN = $(VENV)/bin
 SNAKEMAKE = $(BIN)/snakemake --cores $(CORES)
+ALONE = $(BIN)/python -m stairverify.experiment.alone .snakemake/publish.lock $(SNAKEMAKE) --nolock
 # The pins are complete. Compiling afterwards uses every core and can skip the packages' tests.
 INSTALL = $(BIN)/python -m pip install --quiet --no-deps --no-compile
 PYTEST = $(BIN)/pytest --numprocesses auto --maxprocesses 4
 PIN = uv pip compile --quiet --python-version 3.11 --no-annotate --custom-compile-command 'make pin'
 
-.PHONY: quick paper regenerate reverify test test-slow lint env pin
+.PHONY: quick paper publish regenerate reverify test test-slow lint env pin
 
 quick: env
-	$(SNAKEMAKE) --configfile workflow/configs/quick.yaml
+	$(SNAKEMAKE) --configfile workflow/configs/quick.yaml $(ARGS)
 
 paper: env
-	$(SNAKEMAKE)
+	$(SNAKEMAKE) $(ARGS)
+
+# The first line fails at once without the authors' network. After any stop, run it again.
+publish: env
+	$(ALONE) fetch_authors $(ARGS)
+	$(ALONE) publish --resources timed=$(TIMED) $(ARGS)
 
 regenerate: results/published/records.jsonl.gz env
 	$(SNAKEMAKE) regenerate
 
 reverify: results/published/records.jsonl.gz env
-	$(SNAKEMAKE) all compare --configfile results/published/reverify.yaml
+	$(SNAKEMAKE) all compare --configfile results/published/reverify.yaml $(ARGS)
 	@cat results/reverify/agreement.txt
 
 test: $(VENV)/.development
@@ -48,7 +56,7 @@ pin:
 	$(PIN) envs/development.in --output-file envs/development.txt
 
 results/published/records.jsonl.gz:
-	@echo "Nothing is published yet: '$(BIN)/snakemake --cores 8 publish' runs and publishes." >&2
+	@echo "Nothing is published yet: 'make publish' runs and publishes." >&2
 	@exit 1
 
 $(VENV)/.requirements: envs/requirements.txt pyproject.toml

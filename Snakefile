@@ -24,7 +24,12 @@ rule all:
         rules.plots.output,
 
 
+onstart:
+    repair_executor()
+
+
 onsuccess:
+    tell_what_is_left_out()
     logger.info(f"The results of this run are in {RUN}/.")
 
 

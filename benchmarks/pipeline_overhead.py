@@ -4,6 +4,7 @@ Trains the networks, untimed, then runs Table 1 on one core into results/overhea
 is the time inside the library's calls, which a plain loop over them cannot beat.
 """
 
+import json
 import shutil
 import subprocess
 import sys
@@ -12,7 +13,8 @@ from pathlib import Path
 
 from stairverify.experiment import config, plan, results
 
-CHANGES = ["--config", "run=overhead", "experiments=[relaxed]"]
+TRAINED = [entry for entry in config.load(Path(), {})["networks"] if "activation" in entry]
+CHANGES = ["--config", "run=overhead", "experiments=[relaxed]", f"networks={json.dumps(TRAINED)}"]
 RUN = Path("results/overhead")
 
 
@@ -22,8 +24,7 @@ def snakemake(*targets):
 
 
 def main():
-    names = plan.network_names(config.load(Path(), {}), "relaxed")
-    snakemake(*(plan.network_path(RUN, name) for name in names))
+    snakemake(*(plan.network_path(RUN, entry["name"]) for entry in TRAINED))
     shutil.rmtree(RUN / "records", ignore_errors=True)
     (RUN / results.FILE_NAME).unlink(missing_ok=True)
     start = time.perf_counter()

@@ -31,7 +31,9 @@ def seconds_of(*arguments):
 
 def dry_run(folder, factor):
     paper = config.load(ROOT, {})
-    changes = {name: {"images": factor * paper[name]["images"]} for name in paper["experiments"]}
+    sections = map(plan.section_name, paper["experiments"])
+    changes = {name: {"images": factor * paper[name]["images"]} for name in sections}
+    changes["networks"] = [entry for entry in paper["networks"] if not entry.get("optional")]
     (folder / "larger.json").write_text(json.dumps(changes))
     places = ["--snakefile", ROOT / "Snakefile", "--directory", folder]
     seconds = seconds_of("snakemake", "--dry-run", *places, "--configfile", folder / "larger.json")

@@ -57,10 +57,11 @@ FLAGS = {
     "info": f"{MODEL} clip",
 }
 SECTIONS = {
-    "training": "seed epochs batch_size learning_rate min_accuracy",
+    "training": "seed epochs batch_size learning_rate min_accuracy more_seeds",
+    "mip": "cuts bigm cayley",
     **dict.fromkeys(
         ["relaxed", "tightness", "exact", "auto", "race"],
-        "networks epsilons images images_per_job time_limit solver",
+        "networks epsilons images images_per_job time_limit solver bounds",
     ),
 }
 

@@ -37,7 +37,7 @@ class SmallRun:
         write_images(self.data, random_network(), 20)
         self.configure()
 
-    def configure(self, experiments=("relaxed",), **section):
+    def configure(self, experiments=("relaxed",), others=(), **section):
         section = {
             "networks": "all",
             "epsilons": [0.004],
@@ -47,7 +47,8 @@ class SmallRun:
             **section,
         }
         changes = {"networks": [{"name": "net", "file": "net.npz"}], "experiments": [*experiments]}
-        self.config = config.load(ROOT, changes | dict.fromkeys(experiments, section))
+        changes |= dict.fromkeys(map(plan.section_name, experiments), section)
+        self.config = config.load(ROOT, changes | dict(others))
         self.jobs = list(plan.jobs(self.config))
         self.record_file = self.jobs[0].path(self.folder)
 

@@ -1,6 +1,8 @@
 import codecs
+import json
 import shutil
 from collections import Counter
+from dataclasses import asdict
 from pathlib import Path
 
 import pytest
@@ -8,8 +10,10 @@ from experiment.small_run import ROOT
 from snakemake.settings.types import ConfigSettings
 
 from stairverify import InputError
-from stairverify.experiment import plan
+from stairverify.experiment import plan, results
 from stairverify.experiment.config import load, read_changes, read_yaml
+from stairverify.formulations.cut_policy import CutPolicy
+from stairverify.solvers.interface import Tuning
 
 TEXT = (ROOT / "config.yaml").read_text(encoding="utf-8")
 
@@ -29,10 +33,30 @@ def test_the_default_is_the_papers_experiment():
     instances, limits = Counter(), set()
     for job in plan.jobs(load(ROOT, {})):
         instances[job.experiment] += len(job.images)
-        if job.experiment == "exact":
+        if job.experiment.startswith("exact"):
             limits.add((job.epsilon, job.time_limit))
-    assert (instances["relaxed"], instances["exact"]) == (2400, 60)
+    assert (instances["relaxed"], instances["relaxed_paper"]) == (5 * 600, 13 * 600)
+    assert instances["exact"] == instances["exact_auto"] == 60
     assert limits == {(0.008, 120), (0.016, 180)}
+
+
+def test_the_default_mips_are_the_librarys():
+    mip = load(ROOT, {})["mip"]
+    assert mip["cuts"] == asdict(CutPolicy())
+    assert mip["bigm"] == mip["cayley"] == asdict(Tuning())
+
+
+def test_further_seeds_change_nothing_else_of_a_recipe():
+    config = load(ROOT, {"training": {"seed": 1}, "relaxed": {"networks": ["dorefa3"]}})
+    assert plan.network_names(config, "relaxed") == ["dorefa3"]
+    assert plan.network_names(config, "relaxed_paper") == ["dorefa3", "dorefa3-seed2"]
+    assert plan.recipe(config, "dorefa3-seed2") == plan.recipe(config, "dorefa3") | {"seed": 2}
+
+
+def test_a_config_without_the_later_keys_asks_what_it_did(load_saved):
+    stored = results.read(ROOT / "tests/experiment/version1.jsonl.gz")
+    config = load_saved(json.dumps(stored.config).encode())
+    assert sum(len(job.images) * len(job.methods) for job in plan.jobs(config)) == 72
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("workflow/configs/*.yaml")), ids=lambda p: p.stem)
@@ -158,6 +182,14 @@ RELU = {"name": "a", "activation": "relu", "depth": 1, "width": 4}
         ({"networks": [RELU | {"bits": 2}]}, "no use for bits"),
         ({"networks": [RELU | {"activation": "dorefa"}]}, "needs bits"),
         ({"networks": [RELU | {"file": "a.npz"}]}, "exactly one of"),
+        ({"networks": [RELU | {"optional": True}]}, "no use for optional"),
+        ({"networks": [RELU, RELU | {"name": "a-seed1"}]}, "2 networks are named a-seed1"),
+        ({"networks": [{"name": "a", "file": "a.npz", "repeats": "a"}]}, "a repeats a, which"),
+        ({"auto": {"networks": ["authors-dorefa4"]}}, "auto.networks needs one that is not opt"),
+        ({"relaxed": {"bounds": "ours"}}, "relaxed.bounds must be tightest or paper"),
+        ({"training": {"learning_rate": []}}, "or a list of different ones"),
+        ({"mip": {"cuts": {"node": 1}}}, "mip.cuts.node: did you mean nodes"),
+        ({"mip": {"bigm": {"presolve": False}}}, "presolve must be least, light"),
     ],
 )
 def test_a_bad_value_is_named(changes, message):

@@ -11,9 +11,10 @@ from functools import partial
 
 import numpy as np
 import pytest
+from experiment.small_run import ROOT
 
 from stairverify import InputError
-from stairverify.experiment import download, mnist, networks
+from stairverify.experiment import authors, config, download, mnist, networks, plan
 
 PIXELS = np.random.default_rng(0).integers(0, 256, (5, 28, 28), dtype=np.uint8)
 LABELS = np.arange(5, dtype=np.uint8)
@@ -32,7 +33,7 @@ def sha256(content):
 @pytest.fixture(autouse=True)
 def offline(monkeypatch, tmp_path):
     monkeypatch.setattr(mnist, "MIRRORS", ())
-    monkeypatch.setattr(networks, "AUTHORS_URL", (tmp_path / "absent").as_uri())
+    monkeypatch.setattr(authors, "URL", (tmp_path / "absent").as_uri())
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.setenv("PIP_NO_INDEX", "1")
     monkeypatch.setenv("PIP_FIND_LINKS", str(tmp_path))
@@ -135,7 +136,7 @@ def test_a_wheel_may_hold_only_arrays(monkeypatch, tmp_path, capsys):
 
 def test_the_authors_network_has_its_known_accuracy(data_dir, tmp_path):
     mnist.fetch(data_dir / "mnist", tmp_path / "mnist.npz")
-    network = networks.authors_network(data_dir / "authors/MNIST-DoReFa4_Dense256-Dense256.pkl")
+    network = authors.read(data_dir / "authors/MNIST-DoReFa4_Dense256-Dense256.pkl")
     assert networks.accuracy(network, tmp_path / "mnist.npz") == 0.9737
     networks.store(network, tmp_path / "authors.npz")
     assert networks.read_summary(tmp_path / "authors.npz")["paper_bits"] == 4
@@ -146,12 +147,31 @@ def test_the_authors_download_is_checked_and_may_hold_only_lists(monkeypatch, se
         (tmp_path / "weights.pkl").write_bytes(pickle.dumps(content))
         return sha256(pickle.dumps(content))
 
-    monkeypatch.setattr(networks, "AUTHORS_URL", f"{served}/weights.pkl")
+    def downloaded():
+        authors.fetch(None, tmp_path / "fetched.pkl")
+        return authors.read(tmp_path / "fetched.pkl")
+
+    monkeypatch.setattr(authors, "URL", f"{served}/weights.pkl")
     digest = offer([[[2.0], [3.0]], [1.0]])
     with pytest.raises(InputError, match=r"SHA-256.*authors_file"):
-        networks.authors_network(None)
-    monkeypatch.setattr(networks, "AUTHORS_DIGEST", digest)
-    assert networks.authors_network(None)([1, 10]) == [33]
-    monkeypatch.setattr(networks, "AUTHORS_DIGEST", offer(print))
+        downloaded()
+    monkeypatch.setattr(authors, "DIGEST", digest)
+    assert downloaded()([1, 10]) == [33]
+    monkeypatch.setattr(authors, "DIGEST", offer(print))
     with pytest.raises(InputError, match="only lists"):
-        networks.authors_network(None)
+        downloaded()
+
+
+def test_an_optional_network_is_left_out_until_it_can_be_had(monkeypatch, tmp_path):
+    paper = config.load(ROOT, {"auto": {"networks": ["dorefa2", "authors-dorefa4"]}})
+    (tmp_path / "data").mkdir()
+    authors.try_to_fetch(None, tmp_path)
+    met = authors.without_absent(paper, tmp_path)
+    assert "authors_file" in authors.why_absent(tmp_path)
+    assert (met["left_out"], met["auto"]["networks"]) == (["authors-dorefa4"], ["dorefa2"])
+    assert "authors-dorefa4" not in {job.network for job in plan.jobs(met)}
+
+    (tmp_path / "copy").write_bytes(b"weights")
+    monkeypatch.setattr(authors, "DIGEST", sha256(b"weights"))
+    authors.try_to_fetch(tmp_path / "copy", tmp_path)
+    assert authors.without_absent(paper, tmp_path) == paper

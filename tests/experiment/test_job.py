@@ -3,7 +3,6 @@
 import dataclasses
 import json
 import resource
-import shutil
 import subprocess
 import sys
 
@@ -12,7 +11,10 @@ import pytest
 from experiment.small_run import random_network, verdicts
 
 import stairverify as sv
-from stairverify.experiment import measure, mnist, networks, plan, records, results
+from stairverify.experiment import measure, mnist, networks, records, results, sources
+from stairverify.formulations.cut_policy import CutPolicy
+from stairverify.solvers.interface import Tuning
+from stairverify.verifiers.exact import MipSettings
 
 
 @pytest.fixture
@@ -59,15 +61,35 @@ def test_records_hold_the_librarys_verdicts(run):
     assert {"robust", "unsafe"} <= set(verdicts(finished).values())
 
 
-def test_both_mips_solve_the_same_most_dangerous_class(run):
-    run.configure(["exact"], epsilons=[0.02], images=2)
-    bigm, cayley = run.finish().records[2:]
+def test_both_mips_and_auto_solve_the_same_most_dangerous_class(run):
+    run.configure(["exact", "exact_auto"], epsilons=[0.02], images=2)
+    bigm, cayley, auto = (record for record in run.finish().records if record["image"] == 1)
     box = sv.Box.around(mnist.scaled(mnist.read(run.data, "test")[0][1]), 0.02, clip=(-1, 1))
     leads = np.eye(10) - np.eye(10)[bigm["label"]]
     bounds = [sv.maximize(random_network(), box, c, method="deeppoly").upper for c in leads]
     bounds[bigm["label"]] = -np.inf
-    assert bigm["target"] == cayley["target"] == np.argmax(bounds)
+    assert bigm["target"] == cayley["target"] == auto["target"] == np.argmax(bounds)
     assert bigm["upper"] == pytest.approx(cayley["incumbent"], abs=1e-4)
+    assert bigm["upper"] == pytest.approx(auto["lower"], abs=1e-4)
+
+
+def test_the_library_gets_the_configs_bounds_and_mip_settings(run, monkeypatch):
+    asked, maximize = {}, sv.maximize
+
+    def watched(*arguments, **options):
+        if "bounds" in options:
+            asked[options["method"]] = options["bounds"]
+        return maximize(*arguments, **options)
+
+    monkeypatch.setattr(sv, "maximize", watched)
+    mip = {"cuts": {"nodes": 1, "layers": [1]}, "bigm": {"presolve": "least"}}
+    run.configure(["exact", "exact_auto"], {"mip": mip}, images=1, bounds="paper")
+    run.verify()
+    assert asked == {
+        MipSettings(None, Tuning(presolve="least"), search=False): "paper",
+        MipSettings(CutPolicy(nodes=1, layers=(1,)), Tuning(), search=False): "paper",
+        "auto": "tightest",
+    }
 
 
 def test_a_job_loads_no_large_library(run):
@@ -86,11 +108,13 @@ def test_more_images_and_another_batch_size_cost_only_the_new_images(run, calls)
     assert len(calls) == 4
 
 
-@pytest.mark.parametrize("change", ["limit", "network", "code"])
+@pytest.mark.parametrize("change", ["limit", "bounds", "network", "code"])
 def test_answers_to_another_question_are_not_reused(run, calls, monkeypatch, change):
     run.verify()
     if change == "limit":
         run.configure(time_limit=100)
+    elif change == "bounds":
+        run.configure(bounds="paper")
     elif change == "network":
         networks.store(random_network(seed=1), run.network)
     else:
@@ -99,23 +123,11 @@ def test_answers_to_another_question_are_not_reused(run, calls, monkeypatch, cha
     assert len(calls) == 32
 
 
-@pytest.mark.parametrize(
-    ("edited", "stale"),
-    [
-        ("search/attack.py", {"auto", "race", "exact"}),
-        ("solvers/scip.py", set(plan.METHODS)),
-        ("cli/info.py", set()),
-    ],
-)
-def test_an_edit_outdates_only_the_experiments_that_run_it(edited, stale, tmp_path, monkeypatch):
-    def digests():
-        return {name: plan.verifier_digest.__wrapped__(name) for name in plan.METHODS}
-
-    before = digests()
-    library = shutil.copytree(plan.PIPELINE.parent, tmp_path / "stairverify")
-    monkeypatch.setattr(plan, "PIPELINE", library / "experiment")
-    (library / edited).write_text("")
-    assert {name for name, digest in digests().items() if digest != before[name]} == stale
+def test_records_of_other_code_are_not_collected(run, monkeypatch):
+    run.verify()
+    monkeypatch.setattr(sources, "verifier_digest", lambda _: "edited")
+    with pytest.raises(sv.InputError, match="other settings or code"):
+        run.collect()
 
 
 def test_records_of_another_config_are_not_collected(run):

@@ -1,11 +1,14 @@
 import dataclasses
+import itertools
+import json
 import shutil
 
 import numpy as np
 import pytest
+from experiment.small_run import ROOT
 
 import stairverify as sv
-from stairverify.experiment import mnist, plots, publication, typeset
+from stairverify.experiment import config, mnist, plan, plots, publication, typeset
 
 
 def with_status(results, old, new):
@@ -33,6 +36,29 @@ def test_a_failed_publication_leaves_the_last_one_whole(run, tmp_path, monkeypat
     publication.publish(run.folder, folder)
     assert set(before) - set(folder.rglob("*")) == {folder / "outdated.txt"}
     assert sorted(path.name for path in tmp_path.iterdir()) == ["published", "run"]
+
+
+def test_a_publication_can_be_verified_again_without_holding_the_authors_weights(run, tmp_path):
+    entries = [{"name": "net", "file": "net.npz"}, {"name": "theirs", "authors": True}]
+    entries.append({"name": "again", "file": "net.npz", "repeats": "net"})
+    for name, suffix in itertools.product(["theirs", "again"], [".npz", ".json"]):
+        shutil.copy(run.network.with_suffix(suffix), run.network.with_name(name + suffix))
+    run.configure(["relaxed_paper"], {"networks": entries}, images=1)
+    finished = run.finish()
+    for record, cpu_seconds in zip(finished.records, [5, 9.5], strict=False):
+        record.update(seconds=10, cpu_seconds=cpu_seconds)
+    for record in finished.records[2:]:
+        record.update(seconds=0.1)
+    finished.save(run.collected)
+    typeset.write_tables(finished, run.folder / "tables")
+    publication.publish(run.folder, folder := tmp_path / "published")
+
+    assert {path.stem for path in folder.glob("networks/*")} == {"net", "again"}
+    again = config.load(ROOT, config.read_yaml(folder / "reverify.yaml"))
+    assert list(plan.jobs(again)) == run.jobs
+    assert plan.table_names(again) == ["table1_paper", "table1_seeds"]
+    (disturbed,) = json.loads((folder / "provenance.json").read_text())["disturbed"]
+    assert disturbed.endswith("deeppoly-logits: 5.0 s of the processor in 10.0 s")
 
 
 def test_a_collected_run_holds_counterexamples_but_not_the_images(run):

@@ -27,15 +27,21 @@ def record(**fields):
     return BLANK | fields
 
 
-def written(folder, records, images):
-    experiment = records[0]["experiment"]
+def written(folder, records, images, network=None):
+    experiments = list(dict.fromkeys(record["experiment"] for record in records))
+    section = {"networks": "all", "epsilons": [0.008], "images": images, "time_limit": 9}
     changes = {
-        "networks": [{"name": "my_net", "file": "net.npz"}],
-        "experiments": [experiment],
-        experiment: {"networks": "all", "epsilons": [0.008], "images": images, "time_limit": 9},
+        "networks": [{"name": "my_net", **(network or {"file": "net.npz"})}],
+        "experiments": experiments,
+        plan.section_name(experiments[0]): section,
     }
-    results = Results(config.load(ROOT, changes), {"my_net": {"paper_bits": 4}}, {}, records)
-    typeset.write_tables(results, folder)
+    loaded = config.load(ROOT, changes)
+    summaries = {
+        name: {"paper_bits": 4, "recipe": plan.recipe(loaded, name)}
+        for name in plan.network_names(loaded, *experiments)
+    }
+    typeset.write_tables(Results(loaded, summaries, {}, records), folder)
+    assert {*folder.iterdir()} == {folder / path.name for path in plan.table_paths(loaded, folder)}
     return {path.name: path.read_text(encoding="utf-8") for path in folder.iterdir()}
 
 
@@ -66,6 +72,57 @@ def test_table1_counts_only_proofs_and_keeps_the_papers_figures_apart(tmp_path):
     assert "Paper: cayley-lp" in files["comparison.md"]
     assert cells(files["comparison.md"])[2:] == ["3", "1", "1", "2", "132", "143", "144"]
     assert not any("PARTIAL" in text for text in files.values())
+
+
+def on_papers_bounds(network, proofs):
+    """Records of three images, of which each method proves the first so many."""
+    return [
+        record(experiment="relaxed_paper", network=network, method=method, image=image)
+        | {"status": "robust" if image < count else "unknown"}
+        for method, count in zip(plan.METHODS["relaxed_paper"], proofs, strict=True)
+        for image in range(3)
+    ]
+
+
+def test_the_authors_network_stands_cell_by_cell_beside_the_paper(tmp_path):
+    files = written(tmp_path, on_papers_bounds("my_net", [0, 1, 3]), 3, {"authors": True})
+    assert cells(files["table1_paper.md"])[3::2] == ["0", "1", "3"]
+    assert "Big-M Formulation #verified" in files["table1_paper.md"]
+    assert "start from the paper's DeepPoly bounds" in files["table1_paper.md"]
+    theirs = files["comparison.md"].split("## ")[1]
+    assert theirs.startswith("The authors' network")
+    assert cells(theirs) == ["my_net", "0.008", "3", "Cayley Embedding", "3", "144"]
+
+
+def test_further_seeds_have_a_table_of_their_own(tmp_path):
+    proofs = {"my_net": [0, 1, 3], "my_net-seed1": [1, 2, 2], "my_net-seed2": [0, 2, 3]}
+    records = [each for pair in proofs.items() for each in on_papers_bounds(*pair)]
+    files = written(tmp_path, records, 3, {"activation": "relu", "depth": 1, "width": 4})
+    assert {row["network"] for row in rows(files["table1_paper.csv"])} == {"my_net"}
+    assert [row["seed"] for row in rows(files["table1_seeds.csv"])] == list("000111222")
+    expected = ["0, 1, 2", "0, 1, 0", "1, 2, 2", "3, 2, 3", "2, 0, 1"]
+    assert cells(files["table1_seeds.md"])[3:] == expected
+    assert "authors' network" not in files["comparison.md"]
+
+
+def test_table5_counts_as_solved_only_a_gap_that_closed_in_time(tmp_path):
+    outcomes = {
+        "auto": [(-2, False), (-2, False), (-1.9999, True)],
+        "bigm-mip": [(-1.9999, False), (-1, True), (-1, False)],
+        "cayley-mip": [(None, True), (-1, True), (-1, True)],
+    }
+    records = [
+        record(experiment="exact_auto" if method == "auto" else "exact", method=method, image=image)
+        | {"target": 1, "lower": -2, "upper": upper, "timed_out": late}
+        for method in outcomes
+        for image, (upper, late) in enumerate(outcomes[method])
+    ]
+    files = written(tmp_path, records, images=3)
+    assert [row["solved"] for row in rows(files["table5.csv"])] == ["2", "1", "0"]
+    assert "auto 2 of 3, bigm-mip 1 of 3, cayley-mip 0 of 3" in files["table5.md"]
+    records[1]["lower"] = -0.9  # above both MIPs' bounds
+    with pytest.raises(ConflictError, match=r"bigm-mip .* bounds it by -1, but auto .* -0\.9"):
+        written(tmp_path, records, images=3)
 
 
 def test_partial_tables_show_their_counts(tmp_path):

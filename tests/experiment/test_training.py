@@ -30,9 +30,29 @@ def test_the_seed_decides_the_network(run):
 
 @needs_larq
 def test_the_recipe_decides_the_architecture(run):
-    network = sv.load(trained(run, RECIPE | {"activation": "relu"}, "net"))
+    network = sv.load(trained(run, RECIPE | {"activation": "leaky-relu", "slope": 0.1}, "net"))
     assert network.sizes == (784, 5, 5, 5, 10)
-    assert [layer.activation for layer in network.layers] == [sv.relu()] * 3 + [None]
+    assert [layer.activation for layer in network.layers] == [sv.leaky_relu(0.1)] * 3 + [None]
+
+
+@needs_larq
+def test_held_out_images_choose_the_learning_rate(run, monkeypatch):
+    from stairverify.experiment import training
+
+    # Every image is of class 3, which only the larger rate learns.
+    pixels, fits, fitted = np.zeros((60, 784), np.uint8), [], training._fitted
+    labels = np.full(60, 3, np.uint8)
+    np.savez(
+        run.data, train_pixels=pixels, train_labels=labels, test_pixels=pixels, test_labels=labels
+    )
+    monkeypatch.setattr(
+        training, "_fitted", lambda *a: fits.append((a[1], len(a[2]))) or fitted(*a)
+    )
+    recipe = RECIPE | {"activation": "relu", "depth": 1, "learning_rate": [1e-9, 0.5]}
+    summary = networks.read_summary(trained(run, recipe, "net"))
+    assert fits == [(1e-9, 50), (0.5, 50), (0.5, 60)]
+    assert summary["validation_accuracy"] == {"1e-09": 0, "0.5": 1}
+    assert summary["learning_rate"] == 0.5
 
 
 @needs_larq

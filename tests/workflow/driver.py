@@ -1,5 +1,6 @@
 """Running the real Snakefile in a scratch folder."""
 
+import os
 import re
 import subprocess
 import sys
@@ -26,6 +27,12 @@ def snakemake(folder, *arguments, succeeds=True, env=None):
     )
     assert (process.returncode == 0) == succeeds, process.stdout
     return process.stdout
+
+
+def with_modules_of(folder):
+    """An environment in which the folder's modules hide the installed ones."""
+    paths = [str(folder), *filter(None, [os.getenv("PYTHONPATH")])]
+    return os.environ | {"PYTHONPATH": os.pathsep.join(paths)}
 
 
 def planned(folder, *arguments):

@@ -1,24 +1,27 @@
 """Killed, interrupted and failing runs, and a run on a stand-in for a cluster."""
 
+import fcntl
 import json
 import os
 import re
 import signal
 import subprocess
+import sys
 import time
 from pathlib import Path
 
 import psutil
 import pytest
-from experiment.small_run import random_network, verdicts, write_images
-from workflow.driver import command, snakemake
+from experiment.small_run import SmallRun, random_network, verdicts, write_images
+from workflow.driver import command, planned, snakemake, with_modules_of
 
-from stairverify.experiment import results
+from stairverify.experiment import alone, authors, results
 
 IMAGES = 100
 RUN = Path("results/small")
 RECORD_FILE = RUN / f"records/relaxed/net/0.001/0-{IMAGES - 1}.jsonl"
 COLLECT = ("collect", "--configfile", "small.yaml")
+ALONE = (sys.executable, "-m", alone.__name__, "run.lock")
 
 
 def prepare(folder):
@@ -42,80 +45,88 @@ def folder(tmp_path):
 
 @pytest.fixture(scope="module")
 def expected(tmp_path_factory):
-    folder = prepare(tmp_path_factory.mktemp("undisturbed"))
-    snakemake(folder, *COLLECT)
-    return outcome(folder)
+    run = SmallRun(tmp_path_factory.mktemp("undisturbed"))
+    write_images(run.data, random_network(), IMAGES)
+    run.configure(epsilons=[0.001], images=IMAGES, images_per_job=IMAGES)
+    return verdicts(run.finish())
 
 
 def outcome(folder):
     return verdicts(results.read(folder / RUN / results.FILE_NAME))
 
 
-def start_and_catch(folder):
-    """Snakemake's process, once its job has some results, and the lines that hold those."""
-    process = subprocess.Popen(
-        command(folder, *COLLECT),
+def start(folder):
+    """As `make publish` starts Snakemake."""
+    return subprocess.Popen(
+        [*ALONE, *command(folder, *COLLECT, "--nolock", "--resources", "timed=1")],
         cwd=folder,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,
         start_new_session=True,
     )
+
+
+def finished_lines(folder):
     journal = (folder / RECORD_FILE).with_suffix(".journal")
-    while not journal.exists() or len(lines := journal.read_bytes().splitlines()[:-1]) < 8:
+    return set(journal.read_bytes().split(b"\n")[:-1]) if journal.exists() else set()
+
+
+def catch(process, folder):
+    """Wait until a job has added some results. A line holds its time, so it is never made twice."""
+    before = finished_lines(folder)
+    while len(lines := finished_lines(folder)) < len(before) + 8:
         assert process.poll() is None
         time.sleep(0.005)
-    return process, lines
+    assert before < lines
+    return lines
 
 
-def assert_kept(folder, lines, expected):
-    # A line holds its own time, so one that was computed again would differ.
-    assert set(lines) < set((folder / RECORD_FILE).read_bytes().splitlines())
-    assert outcome(folder) == expected
-
-
-def test_a_killed_job_is_retried_from_where_it_was(folder, expected):
-    process, lines = start_and_catch(folder)
+def test_a_run_goes_on_after_every_kind_of_stop_and_loses_nothing(folder, expected):
+    process = start(folder)
+    first = catch(process, folder)
+    # A job that is killed is retried.
     psutil.Process(process.pid).children(recursive=True)[-1].kill()
-    assert process.wait() == 0
-    assert_kept(folder, lines, expected)
+    catch(process, folder)
 
-
-def test_ctrl_c_loses_nothing_and_allows_partial_tables(folder, expected):
-    process, lines = start_and_catch(folder)
     os.killpg(process.pid, signal.SIGINT)
     assert process.wait() != 0
     snakemake(folder, "partial", "--configfile", "small.yaml")
     assert f" of {IMAGES} |" in (folder / RUN / "partial/table1.md").read_text(encoding="utf-8")
-    snakemake(folder, *COLLECT)
-    assert_kept(folder, lines, expected)
 
-
-def test_a_job_that_outlives_a_killed_snakemake_is_not_done_twice(folder, expected):
-    process, _ = start_and_catch(folder)
+    # A job that outlives a killed Snakemake is not done twice, and no lock is left.
+    process = start(folder)
+    catch(process, folder)
     orphans = psutil.Process(process.pid).children(recursive=True)
     process.kill()
     process.wait()
     psutil.wait_procs(orphans, timeout=60)
-    lines = (folder / RECORD_FILE).read_bytes().splitlines()
-    snakemake(folder, "--unlock", *COLLECT)
-    snakemake(folder, *COLLECT)
-    assert_kept(folder, lines[1:], expected)
-
-
-def test_a_truncated_record_of_a_finished_run_is_noticed_and_made_up(folder, expected):
-    snakemake(folder, "--configfile", "small.yaml")
     content = (folder / RECORD_FILE).read_bytes()
-    (folder / RECORD_FILE).write_bytes(content[: len(content) // 2])
-    assert "damaged" in snakemake(folder, "--configfile", "small.yaml", succeeds=False)
-    snakemake(folder, "--configfile", "small.yaml")
-    assert_kept(folder, content.splitlines()[:IMAGES], expected)
+    assert first < set(content.splitlines())
+    assert start(folder).wait() == 0
+    assert (folder / RECORD_FILE).read_bytes() == content
+    assert outcome(folder) == expected
+
+    # A finished run's record file that is cut short is noticed and made up.
+    (folder / RECORD_FILE).write_bytes(content[:-5000])
+    assert "damaged" in snakemake(folder, *COLLECT, succeeds=False)
+    snakemake(folder, *COLLECT)
+    assert (folder / RECORD_FILE).read_bytes()[: len(content) // 2] == content[: len(content) // 2]
+    assert outcome(folder) == expected
+
+
+def test_only_one_publication_runs_at_a_time(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with open("run.lock", "w") as held:
+        fcntl.flock(held, fcntl.LOCK_EX)
+        with pytest.raises(SystemExit, match="another run holds"):
+            alone.main("run.lock", "no such command")
 
 
 def test_a_crashing_solver_is_retried_with_more_memory_and_then_reported(folder):
     # Snakemake itself looks for HiGHS too, and does without.
     killer = "import os, sys\nif 'verify' in sys.argv: os.kill(os.getpid(), 9)\nraise ImportError"
     (folder / "highspy.py").write_text(killer)
-    env = os.environ | {"PYTHONPATH": str(folder)}
+    env = with_modules_of(folder)
     output = snakemake(folder, "--configfile", "small.yaml", succeeds=False, env=env)
     attempts = re.findall(r"rule verify:\n(?:    .*\n)*?    resources:.* mem_mb=(\d+)", output)
     assert attempts == ["1000", "2000", "4000"]
@@ -123,10 +134,16 @@ def test_a_crashing_solver_is_retried_with_more_memory_and_then_reported(folder)
     assert not list((folder / RUN).glob("tables/*"))
 
 
-def test_the_generic_executor_gives_the_same_verdicts(folder, expected):
+def test_the_generic_executor_gives_the_same_verdicts_without_an_absent_network(folder, expected):
+    config = json.loads((folder / "small.yaml").read_text()) | {"authors_file": "absent"}
+    config["networks"].append({"name": "theirs", "authors": True, "optional": True})
+    (folder / "small.yaml").write_text(json.dumps(config))
     submit = f"'{Path(__file__).parent}/submit' {{rule}} {{resources.mem_mb}} {{resources.runtime}}"
     executor = ["--executor", "cluster-generic", "--cluster-generic-submit-cmd", submit]
-    snakemake(folder, *COLLECT, *executor, "--jobs", "2", "--seconds-between-status-checks", "1")
+    executor += ["--jobs", "2", "--seconds-between-status-checks", "1"]
+    assert "network is left out: cannot read absent" in snakemake(folder, *COLLECT, *executor)
     submitted = [line.split()[0] for line in (folder / "submissions.txt").read_text().splitlines()]
     assert submitted == ["import_network", "verify", "collect"]
     assert outcome(folder) == expected
+    (folder / RUN / authors.WEIGHTS).touch()
+    assert planned(folder, *COLLECT) == {"import_network": 1, "verify": 1, "collect": 1}

@@ -6,11 +6,9 @@ import sys
 from dataclasses import asdict
 from pathlib import Path
 
-from stairverify import InputError
-from stairverify.experiment import plan, slurm
+from stairverify import InputError, StairverifyError
+from stairverify.experiment import authors, plan, slurm, sources
 from stairverify.experiment.config import load, read_changes
-
-slurm.notice_cancelled_jobs()
 
 ROOT = Path(workflow.basedir)
 CONFIG_FILES = workflow.overwrite_configfiles or ()
@@ -23,7 +21,7 @@ except InputError as error:
 RUN = Path("results", config["run"])
 LOGS = RUN / "logs"
 MNIST = RUN / "data/mnist.npz"
-AUTHORS = RUN / "data/authors.npz"
+AUTHORS = RUN / authors.WEIGHTS
 RECORDS = RUN / "records.jsonl.gz"
 PUBLISHED = Path("results/published")
 CONDA_ENVIRONMENT = str(ROOT / "envs/conda/environment.yaml")
@@ -62,7 +60,7 @@ def growing(amount):
 
 def names_of(trained):
     """A wildcard constraint for the networks that are trained here, or for the others."""
-    names = [n["name"] for n in config["networks"] if ("activation" in n) == trained]
+    names = [n["name"] for n in plan.network_entries(config) if ("activation" in n) == trained]
     return "|".join(names) or "(?!)"
 
 
@@ -75,7 +73,17 @@ def training_minutes(wildcards, attempt):
     weights = settings["width"] * (784 + settings["width"] * (settings["depth"] - 1))
     # About ten times what an epoch took when measured.
     epoch = max(weights / 10**6, 0.1) * max(256 / settings["batch_size"], 1)
-    return (5 + math.ceil(settings["epochs"] * epoch)) * 2 ** (attempt - 1)
+    rates = settings["learning_rate"]
+    trainings = 1 + len(rates) if isinstance(rates, list) else 1
+    return (5 + math.ceil(trainings * settings["epochs"] * epoch)) * 2 ** (attempt - 1)
+
+
+def is_authors(wildcards):
+    return "authors" in plan.network_entry(config, wildcards.network)
+
+
+def import_digest(wildcards):
+    return sources.step_digest("import_authors" if is_authors(wildcards) else "import_file")
 
 
 def source_of(wildcards):
@@ -91,18 +99,49 @@ def job_of(wildcards):
 def job_minutes(wildcards, attempt):
     job = job_of(wildcards)
     # Without a limit: the relaxations take seconds, the others any time at all.
-    seconds = job.time_limit or (10 if job.methods == plan.RELAXATIONS else 3600)
+    seconds = job.time_limit or (10 if job.is_relaxed else 3600)
     longest = 1.1 * seconds * len(job.images) * len(job.methods)
     return (5 + math.ceil(longest / 60)) * 2 ** (attempt - 1)
 
 
 def job_megabytes(wildcards, attempt):
-    return (1000 if job_of(wildcards).methods == plan.RELAXATIONS else 2500) * 2 ** (attempt - 1)
+    return (1000 if job_of(wildcards).is_relaxed else 2500) * 2 ** (attempt - 1)
 
 
 def results_megabytes(wildcards, attempt):
     records = sum(len(job.images) * len(job.methods) for job in plan.jobs(config))
     return (1000 + records // 100) * 2 ** (attempt - 1)
+
+
+def files_of(names):
+    """The records and the files of some networks."""
+    jobs = [job.path(RUN) for job in plan.jobs(config) if job.network in names]
+    return jobs + expand(RUN / "networks/{name}.{suffix}", name=names, suffix=["npz", "json"])
+
+
+def required_files():
+    names = plan.network_names(config, *config["experiments"])
+    return files_of([name for name in names if name not in plan.optional_names(config)])
+
+
+def optional_files(wildcards):
+    if not (names := plan.optional_names(config)):
+        return []
+    checkpoints.look_for_authors.get()
+    return [] if authors.why_absent(RUN) else files_of(names)
+
+
+def repair_executor():
+    try:
+        if workflow.executor_plugin.name == "slurm":
+            slurm.notice_ended_jobs()
+    except StairverifyError as error:
+        sys.exit(f"error: {error}")
+
+
+def tell_what_is_left_out():
+    if plan.optional_names(config) and (reason := authors.why_absent(RUN)):
+        logger.warning(f"The authors' network is left out: {reason}")
 
 
 def captioned(path, category):

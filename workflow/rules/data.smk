@@ -36,3 +36,23 @@ rule fetch_authors:
         file=untracked(config["authors_file"]),
     shell:
         step("fetch_authors", "{params.file:q} {output:q}")
+
+
+# Where the authors' network is optional, the jobs on it depend on whether it can be had.
+checkpoint look_for_authors:
+    output:
+        RUN / authors.NOTE,
+    log:
+        LOGS / "look_for_authors.log",
+    localrule: True
+    conda:
+        CONDA_ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=500,
+        runtime=30,
+    params:
+        file=json.dumps(config["authors_file"]),
+        run=RUN,
+    shell:
+        step("look_for_authors", "{params.file:q} {params.run:q}")

@@ -59,6 +59,6 @@ rule compare:
         mem_mb=results_megabytes,
         runtime=15,
     params:
-        code=plan.code_digest("publication", "consistency"),
+        code=sources.step_digest("report"),
     shell:
         step("compare", "{input.records:q} {input.published:q} {output:q}")

@@ -13,7 +13,7 @@ rule tables:
         runtime=growing(15),
     params:
         run=RUN,
-        code=plan.code_digest("tables", "typeset"),
+        code=sources.step_digest("report"),
     shell:
         step("tables", "{input:q} {params.run:q}")
 
@@ -33,7 +33,7 @@ rule plots:
         runtime=growing(15),
     params:
         run=RUN,
-        code=plan.code_digest("tables", "plots"),
+        code=sources.step_digest("report"),
     shell:
         step("plots", "{input:q} {params.run:q}")
 

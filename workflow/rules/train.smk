@@ -13,7 +13,7 @@ rule train:
         runtime=training_minutes,
     params:
         recipe=recipe,
-        code=plan.code_digest("training"),
+        code=sources.step_digest("train"),
     shell:
         step("train", "{params.recipe:q} {input.mnist:q} {output:q}")
 
@@ -38,7 +38,7 @@ rule export:
     params:
         recipe=recipe,
         floor=config["training"]["min_accuracy"],
-        code=plan.code_digest("export", "agreement", "networks"),
+        code=sources.step_digest("export"),
     shell:
         step(
             "export",
@@ -64,6 +64,10 @@ rule import_network:
         mem_mb=growing(2500),
         runtime=growing(10),
     params:
-        code=plan.code_digest("networks"),
+        is_authors=lambda wildcards: json.dumps(is_authors(wildcards)),
+        code=import_digest,
     shell:
-        step("import_network", "{input.source:q} {input.mnist:q} {output.network:q}")
+        step(
+            "import_network",
+            "{params.is_authors} {input.source:q} {input.mnist:q} {output.network:q}",
+        )

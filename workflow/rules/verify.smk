@@ -14,21 +14,19 @@ rule verify:
         mem_mb=job_megabytes,
         runtime=job_minutes,
         gurobi=lambda wildcards: int(job_of(wildcards).solver == "gurobi"),
+        timed=1,
     params:
         job=lambda wildcards: json.dumps(asdict(job_of(wildcards))),
-        code=lambda wildcards: plan.verifier_digest(wildcards.experiment),
+        methods=lambda wildcards: " ".join(job_of(wildcards).methods),
+        code=lambda wildcards: sources.verifier_digest(wildcards.experiment),
     shell:
         step("verify", "{params.job:q} {input.network:q} {input.mnist:q} {output:q}")
 
 
 rule collect:
     input:
-        records=[job.path(RUN) for job in plan.jobs(config)],
-        networks=expand(
-            RUN / "networks/{network}.{suffix}",
-            suffix=["npz", "json"],
-            network=plan.network_names(config, *config["experiments"]),
-        ),
+        required=required_files(),
+        optional=optional_files,
     output:
         RECORDS,
     log:
@@ -41,6 +39,6 @@ rule collect:
         runtime=growing(15),
     params:
         config=lambda wildcards: json.dumps(config),
-        code=plan.code_digest("results", "consistency"),
+        code=sources.step_digest("report"),
     shell:
         step("collect", "{params.config:q} {output:q}")

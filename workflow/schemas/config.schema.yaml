@@ -23,16 +23,27 @@ properties:
     additionalProperties: false
     required: [seed, epochs, batch_size, learning_rate, min_accuracy]
     properties:
-      seed: { type: integer, minimum: 0, maximum: 4294967295 }
+      seed: &seed { type: integer, minimum: 0, maximum: 4294967295 }
+      more_seeds:
+        description: a list of different seeds, which may be empty
+        type: array
+        uniqueItems: true
+        items: *seed
       epochs: &count { description: a whole number from 1 on, type: integer, minimum: 1 }
       batch_size: *count
-      learning_rate: { description: a positive number, type: number, exclusiveMinimum: 0 }
+      learning_rate:
+        description: a positive number, or a list of different ones to choose from
+        type: [number, array]
+        exclusiveMinimum: 0
+        minItems: 1
+        uniqueItems: true
+        items: { type: number, exclusiveMinimum: 0 }
       min_accuracy: { description: a number from 0 to 1, type: number, minimum: 0, maximum: 1 }
   experiments:
     type: array
     minItems: 1
     uniqueItems: true
-    items: { enum: [relaxed, tightness, exact, auto, race] }
+    items: { enum: [relaxed, relaxed_paper, tightness, exact, exact_auto, auto, race] }
   relaxed: { $ref: "#/$defs/experiment" }
   tightness: { $ref: "#/$defs/experiment" }
   auto: { $ref: "#/$defs/experiment" }
@@ -43,8 +54,39 @@ properties:
         description: scip, gurobi or null, since HiGHS has no cut callback
         not: { const: highs }
   race: *with_cayley_mip
+  mip:
+    type: object
+    additionalProperties: false
+    properties:
+      cuts:
+        type: object
+        additionalProperties: false
+        properties:
+          nodes: &limit { description: null or a whole number from 1 on, type: [integer, "null"], minimum: 1 }
+          root_rounds: *limit
+          node_rounds: *limit
+          per_round: *limit
+          min_violation: { description: a number from 1e-7 to 1, type: number, minimum: 1.0e-7, maximum: 1 }
+          max_terms: *limit
+          layers:
+            description: null, or a list of layers counted from 1
+            type: [array, "null"]
+            minItems: 1
+            items: *count
+      bigm: { $ref: "#/$defs/tuning" }
+      cayley: { $ref: "#/$defs/tuning" }
 
 $defs:
+  tuning:
+    type: object
+    additionalProperties: false
+    properties:
+      general_cuts: &level
+        description: least, light, standard, heavy or null
+        enum: [least, light, standard, heavy, null]
+      heuristics: *level
+      presolve: *level
+      strong_branching: *level
   network:
     type: object
     additionalProperties: false
@@ -58,6 +100,8 @@ $defs:
       width: { type: integer, minimum: 1, maximum: 8192 }
       file: { description: a path, type: string, minLength: 1 }
       authors: { const: true }
+      optional: { type: boolean }
+      repeats: { description: the name of a network, type: string }
   experiment:
     type: object
     additionalProperties: false
@@ -90,3 +134,4 @@ $defs:
         exclusiveMinimum: 0
         items: { type: number, exclusiveMinimum: 0 }
       solver: { enum: [null, highs, scip, gurobi] }
+      bounds: { description: tightest or paper, enum: [tightest, paper] }

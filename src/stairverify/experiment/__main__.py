@@ -11,7 +11,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import stairverify as sv
-from stairverify.experiment import job, mnist, networks, plan, results
+from stairverify.experiment import authors, job, mnist, networks, plan, results
 from stairverify.files import atomic_write
 
 STEPS: dict[str, Callable[..., None]] = {}
@@ -29,7 +29,12 @@ def fetch_mnist(folder: str | None, output: Path) -> None:
 
 @step
 def fetch_authors(file: str | None, output: Path) -> None:
-    networks.authors_network(Path(file).expanduser() if file else None).save(output)
+    authors.fetch(Path(file).expanduser() if file else None, output)
+
+
+@step
+def look_for_authors(file: str | None, run: Path) -> None:
+    authors.try_to_fetch(Path(file).expanduser() if file else None, run)
 
 
 @step
@@ -47,8 +52,8 @@ def export(recipe: plan.Config, floor: float, weights: Path, data: Path, output:
 
 
 @step
-def import_network(source: Path, data: Path, output: Path) -> None:
-    network = sv.load(source)
+def import_network(is_authors: bool, source: Path, data: Path, output: Path) -> None:
+    network = authors.read(source) if is_authors else sv.load(source)
     networks.store(network, output, accuracy=networks.accuracy(network, data))
 
 
@@ -59,7 +64,7 @@ def verify(settings: plan.Config, network: Path, data: Path, output: Path) -> No
 
 @step
 def collect(config: plan.Config, output: Path) -> None:
-    results.collect(config, output.parent, output)
+    results.collect(authors.without_absent(config, output.parent), output.parent, output)
 
 
 @step
@@ -80,7 +85,7 @@ def plots(records: Path, run: Path) -> None:
 def partial(config: plan.Config, run: Path) -> None:
     from stairverify.experiment.typeset import write_tables
 
-    write_tables(results.so_far(config, run), run / "partial")
+    write_tables(results.so_far(authors.without_absent(config, run), run), run / "partial")
 
 
 @step

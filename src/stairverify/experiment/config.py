@@ -12,12 +12,14 @@ import jsonschema
 import yaml
 
 from stairverify.errors import InputError
+from stairverify.experiment import plan
 from stairverify.experiment.plan import Config
 
-TEXT_KEYS = {"run", "name", "networks", "file", "mnist_folder", "authors_file"}
+TEXT_KEYS = {"run", "name", "networks", "repeats", "file", "mnist_folder", "authors_file"}
 WORDS = {"": None, "~": None, "null": None, "none": None, "true": True, "false": False}
 NUMBER = re.compile(r"[-+]?(\d+(_\d+)*\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
 ACTIVATION_KEYS = {"dorefa": {"bits"}, "relu": set(), "leaky-relu": {"slope"}}
+OPTIONAL_KEYS = {"authors": "optional", "file": "repeats"}
 
 
 def load(root: Path, changes: Config, config_files: Sequence[Path] = ()) -> dict[str, Any]:
@@ -37,6 +39,7 @@ def load(root: Path, changes: Config, config_files: Sequence[Path] = ()) -> dict
         # A misspelt key also leaves one missing, which is the less helpful half.
         raise InputError(_described(min(errors, key=lambda e: e.validator == "required")))
     _check_networks(config["networks"])
+    _check_names(config)
     for experiment in config["experiments"]:
         _check_experiment(config, experiment)
     return config
@@ -137,11 +140,22 @@ def _described(error: jsonschema.ValidationError) -> str:
     return f"{place}: {error.message}" if place else error.message
 
 
-def _check_networks(networks: Sequence[Config]) -> None:
+def _check_names(config: Config) -> None:
     # Without regard to case, as some file systems compare names.
-    name, count = Counter(network["name"].lower() for network in networks).most_common(1)[0]
+    names = Counter(network["name"].lower() for network in plan.network_entries(config))
+    name, count = names.most_common(1)[0]
     if count > 1:
         raise InputError(f"{count} networks are named {name}")
+    originals = [network["name"] for network in config["networks"] if "repeats" not in network]
+    for network in config["networks"]:
+        if network.get("repeats", network["name"]) not in originals:
+            raise InputError(
+                f"network {network['name']} repeats {network['repeats']}, "
+                "which is not a network, or repeats another"
+            )
+
+
+def _check_networks(networks: Sequence[Config]) -> None:
     for network in networks:
         needed = {"activation", "file", "authors"} & set(network)
         if len(needed) != 1:
@@ -152,12 +166,14 @@ def _check_networks(networks: Sequence[Config]) -> None:
             needed |= {"depth", "width", *ACTIVATION_KEYS[network["activation"]]}
         if missing := needed - set(network):
             raise InputError(f"network {network['name']} needs {' and '.join(sorted(missing))}")
-        if idle := set(network) - needed - {"name"}:
+        allowed = {"name", *(OPTIONAL_KEYS[key] for key in needed & set(OPTIONAL_KEYS))}
+        if idle := set(network) - needed - allowed:
             raise InputError(f"network {network['name']} has no use for {', '.join(sorted(idle))}")
 
 
 def _check_experiment(config: Config, experiment: str) -> None:
-    section = config[experiment]
+    section, used = plan.section(config, experiment), plan.network_names(config, experiment)
+    experiment = plan.section_name(experiment)
     names = [network["name"] for network in config["networks"]]
     if section["networks"] != "all":
         for name in section["networks"]:
@@ -166,6 +182,8 @@ def _check_experiment(config: Config, experiment: str) -> None:
                     f"{experiment}.networks lists {name}, but the networks are "
                     f"{', '.join(names)}: list some of those, or say all"
                 )
+    if set(used) <= set(plan.optional_names(config)):
+        raise InputError(f"{experiment}.networks needs one that is not optional and repeats none")
     limits, epsilons = section["time_limit"], section["epsilons"]
     if isinstance(limits, list) and len(limits) != len(epsilons):
         raise InputError(

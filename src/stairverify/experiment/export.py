@@ -1,6 +1,7 @@
 """From trained weights to a network that is known to compute what Larq does."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,9 @@ def export(
     recipe: training.Recipe, min_accuracy: float, weights: Path, data: Path, output: Path
 ) -> None:
     with np.load(weights) as archive:
-        parameters = list(archive.values())
+        parameters = [archive[name] for name in archive if name.startswith("arr_")]
+        facts: dict[str, Any] = {"recipe": recipe, "learning_rate": float(archive["rate"])}
+        facts["validation_accuracy"] = {f"{rate:g}": share for rate, share in archive["validation"]}
     network = networks.dense_network(parameters, training.activation(recipe))
     inputs = mnist.scaled(mnist.read(data, "test")[0])
     compared = agreement.compare(network, inputs, training.larq_trace(recipe, parameters, inputs))
@@ -22,4 +25,4 @@ def export(
             f"{output.stem} reached a test accuracy of {accuracy}, and training.min_accuracy is "
             f"{min_accuracy}: train for more epochs, or ask for less"
         )
-    networks.store(network, output, accuracy=accuracy, recipe=recipe, agreement_with_larq=compared)
+    networks.store(network, output, accuracy=accuracy, agreement_with_larq=compared, **facts)

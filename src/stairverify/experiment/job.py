@@ -7,13 +7,14 @@ from pathlib import Path
 
 import stairverify as sv
 from stairverify.experiment import measure, mnist, networks, provenance, records
-from stairverify.experiment.plan import Job, verifier_digest
+from stairverify.experiment.plan import Job
+from stairverify.experiment.sources import verifier_digest
 from stairverify.files import atomic_write
 from stairverify.journal import Journal, encoded
 
 
 def run(job: Job, network_path: Path, data: Path, output: Path) -> None:
-    network = sv.load(network_path)
+    network = sv.Network.read(network_path)
     pixels, labels = mnist.read(data, "test")
     asked = records.question(job, networks.digest(network_path))
     asked["code"] = verifier_digest(job.experiment)

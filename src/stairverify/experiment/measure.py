@@ -1,6 +1,7 @@
 """One method on one image: call the library, and keep what the tables need."""
 
 import math
+import time
 from dataclasses import asdict
 from typing import Any
 
@@ -8,8 +9,15 @@ import numpy as np
 
 import stairverify as sv
 from stairverify.experiment import mnist
-from stairverify.experiment.plan import MAXIMIZING, Job
+from stairverify.experiment.plan import MIPS, Config, Job
+from stairverify.formulations.cut_policy import CutPolicy
 from stairverify.model.arrays import Array
+from stairverify.solvers.interface import Tuning
+from stairverify.verifiers import Method
+from stairverify.verifiers.exact import MipSettings
+
+# These bound one rival class's lead as well as they can. The others ask for a verdict.
+MAXIMIZING = ("tightness", "exact", "exact_auto")
 
 
 def measure(
@@ -17,14 +25,17 @@ def measure(
 ) -> dict[str, Any]:
     x = mnist.scaled(pixels)
     box = sv.Box.around(x, job.epsilon, clip=mnist.INPUT_RANGE)
-    options: dict[str, Any] = {"method": method, "solver": job.solver, "time_limit": job.time_limit}
+    options: dict[str, Any] = {"solver": job.solver, "time_limit": job.time_limit}
+    options |= {"method": _configured(job, method), "bounds": job.bounds}
     facts: dict[str, Any] = {"label": label, "misclassified": _margin(network, x, label) >= 0}
     result: sv.Maximum | sv.Verdict
     if job.experiment in MAXIMIZING:
         target = most_dangerous_class(network, box, label)
-        result = sv.maximize(network, box, _lead(target, label), **options)
+        started = time.process_time()
+        result = sv.maximize(network, box, lead(target, label), **options)
         facts |= {"target": target, "status": None}
     else:
+        started = time.process_time()
         result = sv.verify(network, box, label, **options)
         facts |= {"target": None, "status": result.status}
         if result.status == "unsafe":
@@ -38,9 +49,23 @@ def measure(
                     "prediction": int(_rivals(network(witness), label).argmax()),
                     "direction": (np.sign(change) * (abs(change) > job.epsilon / 2)).tolist(),
                 }
-    statistics = asdict(result.statistics)
+    statistics = asdict(result.statistics) | {"cpu_seconds": time.process_time() - started}
     bounds = {"upper": result.upper, "lower": result.lower, "incumbent": statistics["incumbent"]}
     return facts | statistics | {name: _finite(name, value) for name, value in bounds.items()}
+
+
+def mip_settings(section: Config, method: str, search: bool) -> MipSettings:
+    """From the config's `mip` section."""
+    if method == "bigm-mip":
+        return MipSettings(None, Tuning(**section.get("bigm", {})), search)
+    cuts = dict(section.get("cuts", {}))
+    cuts["layers"] = cuts.get("layers") and tuple(cuts["layers"])
+    return MipSettings(CutPolicy(**cuts), Tuning(**section.get("cayley", {})), search)
+
+
+def _configured(job: Job, method: str) -> Method:
+    # Tables 2 and 3 are of the formulations alone, so no search finishes their work.
+    return mip_settings(job.mip or {}, method, "auto" in job.methods) if method in MIPS else method
 
 
 def warm_up(job: Job) -> None:
@@ -49,19 +74,19 @@ def warm_up(job: Job) -> None:
     network = sv.Network([hidden, sv.Layer(np.ones((1, 2)), [0])])
     # `auto` may settle so small a question without its LP solver.
     for method in {"bigm-lp", *job.methods} if "auto" in job.methods else job.methods:
-        sv.maximize(network, sv.Box([-1, -1], [1, 1]), [1], method=method, solver=job.solver)
+        sv.maximize(network, sv.Box([-1, -1], [1, 1]), [1], _configured(job, method), job.solver)
 
 
 def most_dangerous_class(network: sv.Network, box: sv.Box, label: int) -> int:
     """The rival with the largest DeepPoly bound, so that every method gets the same question."""
 
     def bound(rival: int) -> float:
-        return sv.maximize(network, box, _lead(rival, label), method="deeppoly").upper
+        return sv.maximize(network, box, lead(rival, label), method="deeppoly").upper
 
     return max((rival for rival in range(mnist.CLASSES) if rival != label), key=bound)
 
 
-def _lead(rival: int, label: int) -> Array:
+def lead(rival: int, label: int) -> Array:
     """The objective `logit[rival] - logit[label]`."""
     unit = np.eye(mnist.CLASSES)
     return unit[rival] - unit[label]

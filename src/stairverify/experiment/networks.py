@@ -1,26 +1,19 @@
 """The networks of a run, each stored with a summary: trained, imported, or the authors' own."""
 
 import hashlib
-import io
 import json
-import pickle
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 import stairverify as sv
 from stairverify.errors import InputError
-from stairverify.experiment import download, mnist
+from stairverify.experiment import mnist
 from stairverify.files import atomic_write
 
-AUTHORS_URL = (
-    "https://raw.githubusercontent.com/chase-geyer/LinSepVerify/"
-    "5ac77f572e508db4e5a92c1ba5fc137800627134/models/MNIST-DoReFa4_Dense256-Dense256.pkl"
-)
-AUTHORS_DIGEST = "da3eec4be68824da3301493249d4970ea576739f051eacfe3c601f57e5a4fdee"
 PAPER_SIZES = (mnist.PIXELS, 256, 256, mnist.CLASSES)
 PAPER_BITS = (2, 3, 4, 5)
 
@@ -30,16 +23,6 @@ def dense_network(parameters: Sequence[ArrayLike], activation: sv.PiecewiseLinea
     kernels, biases = parameters[::2], parameters[1::2]
     activations = [activation] * (len(kernels) - 1) + [None]
     return sv.Network(map(sv.Layer, map(np.transpose, kernels), biases, activations))
-
-
-def authors_network(file: Path | None) -> sv.Network:
-    """The paper's 4-bit network, the only one of the four that its authors published."""
-    try:
-        content = download.from_file(file) if file else download.from_url(AUTHORS_URL)
-        download.checked(content, AUTHORS_DIGEST, file or AUTHORS_URL)
-    except InputError as error:
-        raise InputError(f"{error}. Name a good copy in the config key authors_file") from None
-    return dense_network(_ListUnpickler(io.BytesIO(content)).load(), sv.dorefa(4))
 
 
 def accuracy(network: sv.Network, data: Path) -> float:
@@ -80,8 +63,3 @@ def _paper_bits(network: sv.Network) -> int | None:
         return None
     functions = {f for layer in network.layers[:-1] for f in layer.table.functions}
     return next((bits for bits in PAPER_BITS if functions == {sv.dorefa(bits)}), None)
-
-
-class _ListUnpickler(pickle.Unpickler):
-    def find_class(self, module: str, name: str) -> NoReturn:
-        raise InputError(f"the weights hold {module}.{name}, where only lists are allowed")

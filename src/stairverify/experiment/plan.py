@@ -1,33 +1,39 @@
 """What a config asks for: its jobs, and where in a run's folder their files go."""
 
-import hashlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 Config = Mapping[str, Any]
 
-PIPELINE = Path(__file__).parent
-
 RELAXATIONS = ("deeppoly-logits", "deeppoly", "bigm-lp", "cayley-lp")
 MIPS = ("bigm-mip", "cayley-mip")
 METHODS = {
     "relaxed": RELAXATIONS,
+    "relaxed_paper": ("deeppoly-logits", "bigm-lp", "cayley-lp"),
     "tightness": RELAXATIONS,
     "exact": MIPS,
+    "exact_auto": ("auto",),
     "auto": ("auto",),
     "race": (*RELAXATIONS, *MIPS, "auto"),
 }
-# These bound one rival class's lead as well as they can. The others ask for a verdict.
-MAXIMIZING = ("tightness", "exact")
+# These have no section in the config. They ask another section's questions, with some changes.
+BORROWED: dict[str, tuple[str, Config]] = {
+    "relaxed_paper": ("relaxed", {"bounds": "paper"}),
+    "exact_auto": ("exact", {"bounds": "tightest", "solver": None}),
+}
+# The one experiment that also takes the networks trained with further seeds.
+REPEATED = "relaxed_paper"
 
 TABLES = {
     "table1": "relaxed",
+    "table1_paper": "relaxed_paper",
+    "table1_seeds": "relaxed_paper",
     "table2": "exact",
     "table3": "exact",
     "table4": "auto",
+    "table5": "exact_auto",
     "lp_pairs": "tightness",
     "mip_pairs": "exact",
 }
@@ -52,16 +58,20 @@ class Job:
     last: int
     time_limit: float | None
     solver: str | None
+    bounds: str = "tightest"
+    mip: Config | None = None  # that section of the config, if a method is a MIP
 
     @classmethod
     def of(
         cls, config: Config, experiment: str, network: str, epsilon: float, first: int, last: int
     ) -> "Job":
-        section = config[experiment]
-        limit = section["time_limit"]
+        asked = section(config, experiment)
+        limit = asked["time_limit"]
         if isinstance(limit, list):
-            limit = limit[section["epsilons"].index(epsilon)]
-        return cls(experiment, network, epsilon, first, last, limit, section["solver"])
+            limit = limit[asked["epsilons"].index(epsilon)]
+        mip = config.get("mip") if set(MIPS) & set(METHODS[experiment]) else None
+        settings = limit, asked["solver"], asked["bounds"], mip
+        return cls(experiment, network, epsilon, first, last, *settings)
 
     @property
     def images(self) -> range:
@@ -71,6 +81,10 @@ class Job:
     def methods(self) -> tuple[str, ...]:
         return METHODS[self.experiment]
 
+    @property
+    def is_relaxed(self) -> bool:
+        return set(self.methods) <= set(RELAXATIONS)
+
     def path(self, run: Path) -> Path:
         folder = run / "records" / self.experiment / self.network / str(self.epsilon)
         return folder / f"{self.first}-{self.last}.jsonl"
@@ -78,24 +92,56 @@ class Job:
 
 def jobs(config: Config) -> Iterator[Job]:
     for experiment in config["experiments"]:
-        section = config[experiment]
-        count, step = section["images"], section["images_per_job"]
+        asked = section(config, experiment)
+        count, step = asked["images"], asked["images_per_job"]
         for network in network_names(config, experiment):
-            for epsilon in section["epsilons"]:
+            for epsilon in asked["epsilons"]:
                 for first in range(0, count, step):
                     last = min(first + step, count) - 1
                     yield Job.of(config, experiment, network, epsilon, first, last)
 
 
+def section_name(experiment: str) -> str:
+    return BORROWED[experiment][0] if experiment in BORROWED else experiment
+
+
+def section(config: Config, experiment: str) -> Config:
+    name, changes = BORROWED.get(experiment, (experiment, {}))
+    return {"bounds": "tightest", **config[name], **changes}
+
+
+def network_entries(config: Config) -> Iterator[Config]:
+    """The config's networks. A trained one is followed by one that `repeats` it for each seed."""
+    training = config["training"]
+    seeds = training.get("more_seeds", []) if REPEATED in config["experiments"] else []
+    for entry in config["networks"]:
+        yield entry
+        for seed in seeds:
+            if "activation" in entry and seed != training["seed"]:
+                name = entry["name"]
+                yield {**entry, "name": f"{name}-seed{seed}", "repeats": name, "seed": seed}
+
+
 def network_names(config: Config, *experiments: str) -> list[str]:
     """The networks that any of the experiments uses, in the config's order."""
-    choices = [config[experiment]["networks"] for experiment in experiments]
-    names = [network["name"] for network in config["networks"]]
-    return [name for name in names if any(c == "all" or name in c for c in choices)]
+
+    def uses(experiment: str, entry: Config) -> bool:
+        chosen = section(config, experiment)["networks"]
+        is_chosen = chosen == "all" or entry.get("repeats", entry["name"]) in chosen
+        return is_chosen and (experiment == REPEATED or "repeats" not in entry)
+
+    entries = network_entries(config)
+    return [entry["name"] for entry in entries if any(uses(e, entry) for e in experiments)]
+
+
+def optional_names(config: Config) -> list[str]:
+    """The networks in use without which the run may go on."""
+    names = network_names(config, *config["experiments"])
+    return [name for name in names if network_entry(config, name).get("optional")]
 
 
 def network_entry(config: Config, name: str) -> Config:
-    return next(network for network in config["networks"] if network["name"] == name)
+    return next(entry for entry in network_entries(config) if entry["name"] == name)
 
 
 def recipe(config: Config, name: str) -> dict[str, Any] | None:
@@ -103,8 +149,11 @@ def recipe(config: Config, name: str) -> dict[str, Any] | None:
     entry = network_entry(config, name)
     if "activation" not in entry:
         return None
-    settings = {**entry, **config["training"]}
-    return {key: settings[key] for key in sorted(settings) if key not in ("name", "min_accuracy")}
+    settings, idle = (
+        {**config["training"], **entry},
+        ("name", "repeats", "more_seeds", "min_accuracy"),
+    )
+    return {key: settings[key] for key in sorted(settings) if key not in idle}
 
 
 def plot_paths(config: Config, run: Path) -> list[Path]:
@@ -112,38 +161,17 @@ def plot_paths(config: Config, run: Path) -> list[Path]:
     return [run / "plots" / f"{name}.png" for name in names]
 
 
-def table_paths(config: Config, run: Path) -> list[Path]:
+def table_names(config: Config) -> list[str]:
     names = [name for name, source in TABLES.items() if source in config["experiments"]]
-    files = [f"{name}.{suffix}" for name in names for suffix in ("csv", "md", "tex")]
+    used = network_names(config, *config["experiments"])
+    has_seeds = any("repeats" in network_entry(config, name) for name in used)
+    return [name for name in names if has_seeds or name != "table1_seeds"]
+
+
+def table_paths(config: Config, run: Path) -> list[Path]:
+    files = [f"{name}.{suffix}" for name in table_names(config) for suffix in ("csv", "md", "tex")]
     return [run / "tables" / file for file in [*files, "comparison.md"]]
 
 
 def network_path(run: Path, name: str) -> Path:
     return run / "networks" / f"{name}.npz"
-
-
-def code_digest(*modules: str) -> str:
-    """A digest of the named modules of this package. A rule reruns when its digest changes."""
-    return _digest(PIPELINE / f"{module}.py" for module in modules)
-
-
-@cache
-def verifier_digest(experiment: str) -> str:
-    """A digest of all code that can change a record. A new part of the library counts by itself."""
-    idle: tuple[str, ...] = ("cli/", "experiment/", "formats/")
-    # A MIP leaves to the search what its tolerances cannot decide.
-    if not any(method == "auto" or method.endswith("-mip") for method in METHODS[experiment]):
-        idle += (
-            "search/",
-            *(f"verifiers/{n}.py" for n in ("auto", "branch_and_bound", "progress")),
-        )
-    library = [
-        path
-        for path in sorted(PIPELINE.parent.rglob("*.py"))
-        if not path.relative_to(PIPELINE.parent).as_posix().startswith(idle)
-    ]
-    return _digest([*library, PIPELINE / "measure.py"])
-
-
-def _digest(paths: Iterable[Path]) -> str:
-    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:16]

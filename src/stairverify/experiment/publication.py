@@ -7,8 +7,11 @@ from pathlib import Path
 import yaml
 
 from stairverify.errors import InputError
-from stairverify.experiment import consistency, plan, results
+from stairverify.experiment import consistency, plan, records, results
 from stairverify.experiment.records import Record
+
+# A call of at least so many seconds that had less than this share of a core was disturbed.
+_TIMED_SECONDS, _LEAST_SHARE = 1.0, 0.9
 
 
 def publish(run: Path, folder: Path) -> None:
@@ -22,14 +25,19 @@ def publish(run: Path, folder: Path) -> None:
     files = [
         *plan.table_paths(config, run),
         *plan.plot_paths(config, run),
-        *(plan.network_path(run, name) for name in public.networks),
+        *(
+            plan.network_path(run, name)
+            for name in public.networks
+            if not _is_authors(config, name)
+        ),
     ]
     for path in files:
         copy = draft / path.relative_to(run)
         copy.parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(path, copy)
     public.save(draft / results.FILE_NAME)
-    provenance = {**public.provenance, "networks": public.networks, "config": config}
+    provenance = {**public.provenance, "disturbed": _disturbed(public.records)}
+    provenance |= {"networks": public.networks, "config": config}
     (draft / "provenance.json").write_text(json.dumps(provenance, indent=2) + "\n")
     (draft / "reverify.yaml").write_text(_reverification(public, folder))
     if folder.exists():
@@ -59,16 +67,37 @@ def compare(run: results.Results, published: results.Results) -> str:
 
 
 def _question(record: Record) -> tuple[object, ...]:
-    return tuple(record[k] for k in ("experiment", "network_sha256", "epsilon", "image", "method"))
+    fields = "experiment", "network_sha256", "epsilon", "image", "method", "bounds"
+    return tuple((records.FORMERLY | record)[field] for field in fields)
+
+
+def _is_authors(config: plan.Config, name: str) -> bool:
+    """Their weights are theirs to hand out, so a publication only names them."""
+    return "authors" in plan.network_entry(config, name)
+
+
+def _disturbed(finished: list[Record]) -> list[str]:
+    """The results whose times say more about the machine than about the method."""
+    return [
+        f"{r['experiment']}, {r['network']}, epsilon {r['epsilon']}, image {r['image']}, "
+        f"{r['method']}: {r['cpu_seconds']:.1f} s of the processor in {r['seconds']:.1f} s"
+        for r in finished
+        if r["seconds"] >= _TIMED_SECONDS
+        and r.get("cpu_seconds", r["seconds"]) < _LEAST_SHARE * r["seconds"]
+    ]
 
 
 def _reverification(published: results.Results, folder: Path) -> str:
     config = published.config
-    files = {name: plan.network_path(folder, name) for name in published.networks}
-    settings = {
-        "networks": [{"name": name, "file": str(path)} for name, path in files.items()],
-        "experiments": config["experiments"],
-        **{experiment: config[experiment] for experiment in config["experiments"]},
-    }
+    entries = []
+    for name in published.networks:
+        entry = dict(plan.network_entry(config, name))
+        if not _is_authors(config, name):
+            entry = {key: entry[key] for key in ("name", "repeats") if key in entry}
+            entry["file"] = str(plan.network_path(folder, name))
+        entries.append(entry)
+    sections = [*map(plan.section_name, config["experiments"]), "mip"]
+    settings = {"networks": entries, "experiments": config["experiments"]}
+    settings |= {name: config[name] for name in sections if name in config}
     body = yaml.safe_dump(settings, sort_keys=False, default_flow_style=None)
     return f"# `make reverify`: the published experiments on the published networks.\n{body}"

@@ -12,6 +12,8 @@ from stairverify.experiment.plan import Job
 from stairverify.journal import Record, intact
 
 VERSION = 1
+# What a record from before these fields was asked.
+FORMERLY = {"bounds": "tightest", "mip": None}
 Key = tuple[int, str]  # image and method
 
 
@@ -25,6 +27,8 @@ def question(job: Job, network_digest: str) -> Record:
         "epsilon": job.epsilon,
         "time_limit": job.time_limit,
         "requested_solver": job.solver,
+        "bounds": job.bounds,
+        "mip": job.mip,
     }
 
 
@@ -43,6 +47,6 @@ def salvage(paths: Iterable[Path], job: Job, asked: Record) -> dict[Key, Record]
     for record in intact(paths):
         with suppress(KeyError, TypeError):
             key = record["image"], record["method"]
-            if key in wanted and all(record[name] == asked[name] for name in asked):
+            if key in wanted and asked.items() <= (FORMERLY | record).items():
                 found[key] = record
     return found

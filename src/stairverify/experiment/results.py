@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from stairverify.errors import InputError
-from stairverify.experiment import consistency, networks, plan, provenance, records
+from stairverify.experiment import consistency, networks, plan, provenance, records, sources
 from stairverify.experiment.records import Record
 from stairverify.files import atomic_write
 from stairverify.journal import encoded
@@ -69,16 +69,17 @@ def collect(config: plan.Config, run: Path, output: Path) -> None:
     unfit = []
     for job in plan.jobs(config):
         path = job.path(run)
-        found = records.salvage(
-            [path], job, records.question(job, summaries[job.network]["sha256"])
-        )
+        asked = records.question(job, summaries[job.network]["sha256"])
+        # Snakemake misses an edit during the run, and any once its own notes are gone.
+        asked["code"] = sources.verifier_digest(job.experiment)
+        found = records.salvage([path], job, asked)
         gathered += found.values()
         if len(found) < len(records.keys(job)):
             unfit.append(path)
             _set_aside(path)
     if unfit:
         raise InputError(
-            f"{len(unfit)} record file(s) were damaged or made with other settings, first "
+            f"{len(unfit)} record file(s) were damaged or made with other settings or code, first "
             f"{unfit[0]}. What is intact was kept: run Snakemake again to make up the rest"
         )
     Results(config, summaries, provenance.describe(), gathered).save(output)

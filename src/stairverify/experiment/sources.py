@@ -4,6 +4,7 @@
 """
 
 import hashlib
+import os
 from functools import cache
 from pathlib import Path
 
@@ -26,6 +27,7 @@ _NO_VERIFIER = ("cli/", "experiment/", "formats/", "properties/", "__main__.py")
 _SEARCH = ("search/", *(f"verifiers/{n}.py" for n in ("auto", "branch_and_bound", "progress")))
 
 
+@cache
 def step_digest(step: str) -> str:
     return _digest([name for name in _files() if name.startswith(_STEPS[step])])
 
@@ -43,13 +45,16 @@ def verifier_files(experiment: str) -> list[str]:
 
 def _files() -> list[str]:
     """Of any kind, but for caches and what editors leave behind."""
-    paths = (path.relative_to(PACKAGE) for path in PACKAGE.rglob("*") if path.is_file())
-    return sorted(
-        path.as_posix()
-        for path in paths
-        if not any(part.startswith((".", "#", "__pycache__")) for part in path.parts)
-        and not path.name.endswith(("~", ".orig"))
-    )
+    names = []
+    for folder, folders, files in os.walk(PACKAGE):
+        folders[:] = filter(_is_source, folders)
+        inside = Path(folder).relative_to(PACKAGE)
+        names += [(inside / file).as_posix() for file in filter(_is_source, files)]
+    return sorted(names)
+
+
+def _is_source(name: str) -> bool:
+    return not name.startswith((".", "#", "__pycache__")) and not name.endswith(("~", ".orig"))
 
 
 def _digest(names: list[str]) -> str:

@@ -9,6 +9,7 @@ from stairverify.experiment.results import Results
 SETTING = ["network", "epsilon"]
 INSTANCE = [*SETTING, "image"]
 FORMULATIONS = {"bigm": "Big-M", "cayley": "Cayley"}
+SOLVED_GAP = 1e-3
 
 
 def frame(results: Results, experiment: str) -> pd.DataFrame:
@@ -29,21 +30,57 @@ def gap_percent(rows: pd.DataFrame) -> pd.Series:
     return gap.where(np.isfinite(gap))
 
 
+def is_solved(rows: pd.DataFrame) -> pd.Series:
+    """Whether the bound came down to the best value, in time and up to the tolerances."""
+    distance = (rows["upper"] - rows["incumbent"].fillna(rows["lower"])).abs()
+    return ~rows["timed_out"] & (distance <= SOLVED_GAP * (1 + rows["upper"].abs()))
+
+
 def build(results: Results) -> dict[str, pd.DataFrame]:
     """Every table for which there is a record, by name."""
     tables = {}
-    for name, experiment in plan.TABLES.items():
-        rows = frame(results, experiment)
+    for name in plan.table_names(results.config):
+        rows = _rows_of(results, name)
         if rows.empty:
             continue
         table = _BUILDERS[name](rows)
         bits = [results.networks[network]["paper_bits"] for network in table["network"]]
         table.insert(1, "bits", pd.array(bits, dtype="Int64"))
+        if name == "table1_seeds":
+            recipes = (
+                results.networks[network].get("recipe") or {} for network in table["network"]
+            )
+            table.insert(2, "seed", pd.array([r.get("seed") for r in recipes], dtype="Int64"))
+            table.insert(0, "original", table["network"].map(_originals(results)))
         if results.partial and "images" in table:
-            after_count = table.columns.get_loc("images") + 1
-            table.insert(after_count, "images_planned", results.config[experiment]["images"])
+            planned = plan.section(results.config, plan.TABLES[name])["images"]
+            table.insert(table.columns.get_loc("images") + 1, "images_planned", planned)
         tables[name] = table
     return tables
+
+
+def _originals(results: Results) -> dict[str, str]:
+    """For each network the one that it repeats, or itself."""
+    entries = plan.network_entries(results.config)
+    return {entry["name"]: entry.get("repeats", entry["name"]) for entry in entries}
+
+
+def _rows_of(results: Results, table: str) -> pd.DataFrame:
+    rows = frame(results, plan.TABLES[table])
+    if rows.empty:
+        return rows
+    originals = _originals(results)
+    if table == "table1_paper":
+        return rows[rows["network"].map(originals) == rows["network"]]
+    if table == "table1_seeds":
+        repeated = {original for name, original in originals.items() if name != original}
+        return rows[rows["network"].map(originals).isin(repeated)]
+    if table == "table5" and not (mips := frame(results, "exact")).empty:
+        # The MIPs stand beside `auto`, setting by setting, on the instances that it has answered.
+        rows["setting"] = rows.groupby(SETTING, sort=False).ngroup()
+        both = pd.concat([rows, mips.merge(rows[[*INSTANCE, "setting"]])], ignore_index=True)
+        return both.sort_values("setting", kind="stable")
+    return rows
 
 
 def _table1(rows: pd.DataFrame) -> pd.DataFrame:
@@ -66,6 +103,13 @@ def _table4(rows: pd.DataFrame) -> pd.DataFrame:
     return _summary(rows, counts=[*statuses, "misclassified"], spreads={"time_{}_s": "seconds"})
 
 
+def _table5(rows: pd.DataFrame) -> pd.DataFrame:
+    gap = gap_percent(rows)
+    rows = rows.assign(solved=is_solved(rows), gap=gap, without_gap=gap.isna())
+    spreads = {"gap_{}_pct": "gap", "time_{}_s": "seconds"}
+    return _summary(rows, counts=["solved", "timed_out", "without_gap"], spreads=spreads)
+
+
 def _lp_pairs(rows: pd.DataFrame) -> pd.DataFrame:
     return _pairs(rows, "lp", ["upper", "seconds", "timed_out"])
 
@@ -77,9 +121,12 @@ def _mip_pairs(rows: pd.DataFrame) -> pd.DataFrame:
 
 _BUILDERS = {
     "table1": _table1,
+    "table1_paper": _table1,
+    "table1_seeds": _table1,
     "table2": _table2,
     "table3": _table3,
     "table4": _table4,
+    "table5": _table5,
     "lp_pairs": _lp_pairs,
     "mip_pairs": _mip_pairs,
 }

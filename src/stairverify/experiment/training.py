@@ -25,23 +25,39 @@ Recipe = Mapping[str, Any]  # a network's entry in the config, with the `trainin
 
 def train(recipe: Recipe, data: Path, output: Path) -> None:
     """Store the trained weights. The same recipe gives the same ones on the same processor."""
-    keras.utils.set_random_seed(recipe["seed"])
     tf.config.experimental.enable_op_determinism()
     pixels, labels = mnist.read(data, "train")
     inputs = mnist.scaled(np.arange(256, dtype=np.uint8)).astype(np.float32)[pixels]
+    rate, tried = recipe["learning_rate"], {}
+    if isinstance(rate, list):
+        tried = {each: _validation_accuracy(recipe, each, inputs, labels) for each in rate}
+        rate = max(tried, key=tried.__getitem__)
+    weights = _fitted(recipe, rate, inputs, labels).get_weights()
+    with atomic_write(output) as stream:
+        np.savez(stream, *weights, rate=rate, validation=list(tried.items()))
+
+
+def _validation_accuracy(recipe: Recipe, rate: float, inputs: Array, labels: mnist.Bytes) -> float:
+    """On the last sixth of the training images, after training on the others."""
+    split = len(labels) * 5 // 6
+    logits = _fitted(recipe, rate, inputs[:split], labels[:split])(inputs[split:]).numpy()
+    return float(np.mean(logits.argmax(axis=1) == labels[split:]))
+
+
+def _fitted(recipe: Recipe, rate: float, inputs: Array, labels: mnist.Bytes) -> Any:
+    keras.utils.set_random_seed(recipe["seed"])
     steps = math.ceil(len(labels) / recipe["batch_size"])
-    rate = keras.optimizers.schedules.CosineDecay(recipe["learning_rate"], recipe["epochs"] * steps)
+    schedule = keras.optimizers.schedules.CosineDecay(rate, recipe["epochs"] * steps)
     model = _model(recipe)
     model.compile(
         # This Adam has a fused kernel, which halves the time on a CPU.
-        keras.optimizers.legacy.Adam(rate),
+        keras.optimizers.legacy.Adam(schedule),
         keras.losses.SparseCategoricalCrossentropy(from_logits=True),
         metrics=["accuracy"],
         steps_per_execution=steps,
     )
     model.fit(inputs, labels, batch_size=recipe["batch_size"], epochs=recipe["epochs"], verbose=2)
-    with atomic_write(output) as stream:
-        np.savez(stream, *model.get_weights())
+    return model
 
 
 def larq_trace(recipe: Recipe, parameters: list[Array], inputs: Array) -> list[Array]:

@@ -1,0 +1,122 @@
+"""Cut policies and solver settings on the problems of Tables 2 and 3, but on other images.
+
+Each variant is a `mip` section of the config. Results go to a journal, from which the same command
+goes on. Choose a variant for each formulation here, and only then run the tables.
+"""
+
+import argparse
+import itertools
+from contextlib import closing
+from pathlib import Path
+
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+import stairverify as sv
+from stairverify.experiment import consistency, measure, mnist, networks, records, sources, tables
+from stairverify.experiment.plan import Job
+from stairverify.journal import Journal, intact
+
+FIRST_IMAGE = 200  # the tables end at 149
+FEW = {"nodes": 1, "per_round": 20}
+POLICIES = {
+    "every-node": {"nodes": None, "root_rounds": 5, "per_round": None, "min_violation": 0.01},
+    "root": {"nodes": 1, "root_rounds": 5, "per_round": None},
+    "root-long": {"nodes": 1, "root_rounds": 20, "per_round": None},
+    "root-few": FEW,
+    "root-deep": {"nodes": 1, "min_violation": 0.1},
+    "root-sparse": {"nodes": 1, "max_terms": 100},
+    "root-first-layer": {"nodes": 1, "layers": [1]},
+    "root-second-layer": {"nodes": 1, "layers": [2]},
+    "top-few": FEW | {"nodes": 30},
+    "every-node-sparse": {"nodes": None, "per_round": 5, "max_terms": 60},
+}
+TUNINGS = {
+    "general-cuts": {"general_cuts": "light"},
+    "no-heuristics": {"heuristics": "least"},
+    "more-heuristics": {"heuristics": "standard"},
+    "no-presolve": {"presolve": "least"},
+    "more-presolve": {"presolve": "standard"},
+    "no-strong-branching": {"strong_branching": "least"},
+    "more-strong-branching": {"strong_branching": "standard"},
+}
+# Both formulations get every setting of the solver.
+VARIANTS = {
+    "bigm": ("bigm-mip", {}),
+    **{f"bigm/{name}": ("bigm-mip", {"bigm": each}) for name, each in TUNINGS.items()},
+    **{f"cayley/{name}": ("cayley-mip", {"cuts": each}) for name, each in POLICIES.items()},
+    **{
+        f"cayley/root/{name}": ("cayley-mip", {"cuts": POLICIES["root"], "cayley": each})
+        for name, each in TUNINGS.items()
+    },
+}
+KEY = "network_sha256", "epsilon", "image", "time_limit", "requested_solver", "bounds"
+
+
+def parsed():
+    arguments = argparse.ArgumentParser(description=__doc__)
+    arguments.add_argument("mnist", type=Path, help="mnist.npz, as the pipeline stores it")
+    arguments.add_argument("networks", type=Path, nargs="+")
+    arguments.add_argument("--journal", type=Path, required=True)
+    arguments.add_argument("--epsilons", type=float, nargs="+", default=[0.008, 0.016])
+    arguments.add_argument("--images", type=int, default=3, help=f"from image {FIRST_IMAGE} on")
+    arguments.add_argument("--time-limit", type=float, default=30)
+    arguments.add_argument("--solver", choices=["scip", "gurobi"])
+    both = ["tightest", "paper"]
+    arguments.add_argument("--bounds", nargs="+", choices=both, default=both)
+    every = list(VARIANTS)
+    arguments.add_argument("--variants", nargs="+", choices=every, default=every, metavar="NAME")
+    return arguments.parse_args()
+
+
+def key(record):
+    return repr([record.get(field) for field in (*KEY, "method", "mip", "code")])
+
+
+def results(options, journal):
+    """One record for each instance, kind of bounds and variant, made now or earlier."""
+    known = {key(record): record for record in intact([options.journal])}
+    pixels, labels = mnist.read(options.mnist, "test")
+    images = range(FIRST_IMAGE, FIRST_IMAGE + options.images)
+    measure.warm_up(Job("exact", "", 0, 0, 0, None, options.solver))
+    for image, path, epsilon in itertools.product(images, options.networks, options.epsilons):
+        network = sv.load(path)
+        for bounds, name in itertools.product(options.bounds, options.variants):
+            method, mip = VARIANTS[name]
+            effort = options.time_limit, options.solver, bounds, mip
+            job = Job("exact", path.stem, epsilon, image, image, *effort)
+            asked = records.question(job, networks.digest(path))
+            asked |= {"image": image, "method": method, "code": sources.verifier_digest("exact")}
+            if (record := known.get(key(asked))) is None:
+                found = measure.measure(job, method, network, pixels[image], int(labels[image]))
+                journal.add(record := asked | found)
+                print(path.stem, epsilon, image, bounds, name, record["upper"], flush=True)
+            yield record | {"variant": name}
+
+
+def summary(found):
+    rows = pd.DataFrame(found).astype(dict.fromkeys(["upper", "lower", "incumbent"], float))
+    rows = rows.assign(solved=tables.is_solved(rows), gap=tables.gap_percent(rows))
+    # A gap also reflects luck with the incumbent, and is huge near zero. The bound does neither.
+    rows["excess"] = rows["upper"] - rows.groupby(tables.INSTANCE)["upper"].transform("min")
+    return rows.groupby(["bounds", "variant"], sort=False).agg(
+        instances=("image", "size"),
+        solved=("solved", "sum"),
+        mean_gap_pct=("gap", "mean"),
+        above_best_bound=("excess", "mean"),
+        median_nodes=("nodes", "median"),
+        mean_seconds=("seconds", "mean"),
+        mean_cpu_seconds=("cpu_seconds", "mean"),
+    )
+
+
+def main():
+    options = parsed()
+    with threadpool_limits(1), closing(Journal(options.journal)) as journal:
+        found = list(results(options, journal))
+    consistency.check(found)
+    print(summary(found).to_string(float_format="{:.3f}".format))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,53 @@
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+
+from stairverify.experiment import plan, sources
+
+STEPS = {"train", "export", "import_authors", "import_file", "report"}
+JOBS = set(plan.METHODS)
+
+
+@pytest.mark.parametrize(
+    ("edited", "stale"),
+    [
+        ("search/attack.py", {"auto", "race", "exact_auto"}),
+        ("search/kernel.c", {"auto", "race", "exact_auto"}),
+        ("solvers/scip.py", JOBS),
+        ("model/activation.py", JOBS | {"export", "import_authors", "import_file"}),
+        ("formats/onnx/reader.py", {"import_file"}),
+        ("experiment/mnist.py", JOBS | STEPS),
+        ("experiment/paper/table1.csv", {"report"}),
+        ("cli/info.py", set()),
+        ("search/.attack.py.swp", set()),
+    ],
+)
+def test_an_edit_outdates_only_what_depends_on_it(edited, stale, tmp_path, monkeypatch):
+    def digests():
+        jobs = {name: sources.verifier_digest.__wrapped__(name) for name in JOBS}
+        return jobs | {name: sources.step_digest.__wrapped__(name) for name in STEPS}
+
+    caches = shutil.ignore_patterns("__pycache__")
+    package = shutil.copytree(sources.PACKAGE, tmp_path / "stairverify", ignore=caches)
+    monkeypatch.setattr(sources, "PACKAGE", package)
+    before = digests()
+    (package / edited).write_text("edited")
+    assert {name for name, digest in digests().items() if digest != before[name]} == stale
+
+
+@pytest.mark.parametrize("experiment", ["relaxed", "exact", "auto"])
+def test_a_job_runs_no_file_that_its_digest_leaves_out(run, experiment):
+    run.configure([experiment], epsilons=[0.02], images=2, time_limit=30)
+    called = set()
+    sys.setprofile(lambda frame, *_: called.add(frame.f_code.co_filename))
+    try:
+        run.verify()
+    finally:
+        sys.setprofile(None)
+    ours = [path for path in map(Path, called) if path.is_relative_to(sources.PACKAGE)]
+    ran = {path.relative_to(sources.PACKAGE).as_posix() for path in ours}
+    bookkeeping = {f"experiment/{n}.py" for n in ("plan", "sources", "networks", "provenance")}
+    assert ran - set(sources.verifier_files(experiment)) <= bookkeeping
+    assert any(name.startswith("search/") for name in ran) == (experiment == "auto")
