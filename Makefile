@@ -8,6 +8,8 @@ TIMED ?= $$($(BIN)/python -c 'import psutil; print(psutil.cpu_count(logical=Fals
 SUPPORTED = import sys; sys.exit(sys.version_info[:2] not in [(3, 11), (3, 12)])
 PYTHON ?= $(shell for name in python3 python3.12 python3.11; do \
 	$$name -c '$(SUPPORTED)' 2>/dev/null && echo $$name && exit; done; echo python3)
+DATA ?= results/outside-data
+export STAIRVERIFY_TEST_DATA ?= $(abspath $(dir $(wildcard $(DATA)/complete)))
 BIN = $(VENV)/bin
 SNAKEMAKE = $(BIN)/snakemake --cores $(CORES)
 ALONE = $(BIN)/python -m stairverify.experiment.alone .snakemake/publish.lock $(SNAKEMAKE) --nolock
@@ -16,7 +18,7 @@ INSTALL = $(BIN)/python -m pip install --quiet --no-deps --no-compile
 PYTEST = $(BIN)/pytest --numprocesses auto --maxprocesses 4
 PIN = uv pip compile --quiet --python-version 3.11 --no-annotate --custom-compile-command 'make pin'
 
-.PHONY: quick paper publish regenerate reverify test test-slow lint env pin
+.PHONY: quick paper publish regenerate reverify data test test-slow lint env pin
 
 quick: env
 	$(SNAKEMAKE) --configfile workflow/configs/quick.yaml $(ARGS)
@@ -35,6 +37,9 @@ regenerate: results/published/records.jsonl.gz env
 reverify: results/published/records.jsonl.gz env
 	$(SNAKEMAKE) all compare --configfile results/published/reverify.yaml $(ARGS)
 	@cat results/reverify/agreement.txt
+
+data: $(VENV)/.development
+	PYTHONPATH=benchmarks $(BIN)/python -m outside_data $(DATA) $(ARGS)
 
 test: $(VENV)/.development
 	$(PYTEST) --dist loadfile

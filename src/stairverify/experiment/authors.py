@@ -62,7 +62,11 @@ def without_absent(config: plan.Config, run: Path) -> plan.Config:
 
 def read(weights: Path) -> sv.Network:
     content = download.checked(download.from_file(weights), DIGEST, weights)
-    return networks.dense_network(_ListUnpickler(io.BytesIO(content)).load(), sv.dorefa(4))
+    return networks.dense_network(nested_lists(content), sv.dorefa(4))
+
+
+def nested_lists(pickled: bytes) -> Any:
+    return _ListUnpickler(io.BytesIO(pickled)).load()
 
 
 class _ListUnpickler(pickle.Unpickler):

@@ -43,8 +43,8 @@ Files = dict[str, bytes]
 
 
 def fetch(folder: Path | None, output: Path) -> None:
-    """Store MNIST at `output`. A named folder must hold it: there is no silent fallback."""
-    files = _from_folder(folder) if folder else _from_network()
+    """Store MNIST at `output`."""
+    files = standard_files(folder)
     arrays: dict[str, Any] = {}
     for part, prefix in (("train", "train"), ("test", "t10k")):
         images = np.frombuffer(files[f"{prefix}-images-idx3-ubyte"], np.uint8, offset=16)
@@ -52,6 +52,11 @@ def fetch(folder: Path | None, output: Path) -> None:
         arrays |= {f"{part}_pixels": images.reshape(-1, PIXELS), f"{part}_labels": labels}
     with atomic_write(output) as stream:
         np.savez(stream, version=1, **arrays)
+
+
+def standard_files(folder: Path | None) -> Files:
+    """Unpacked and checked. A named folder must hold them: there is no silent fallback."""
+    return _from_folder(folder) if folder else _from_network()
 
 
 def read(path: Path, part: Literal["train", "test"]) -> tuple[Bytes, Bytes]:

@@ -1,0 +1,1 @@
+"""Builds the outside data of the tests and benchmarks. See docs/development.md."""
