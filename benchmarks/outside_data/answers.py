@@ -8,9 +8,9 @@ from outside_data.files import read_images, write, write_csv
 from stairverify.experiment import authors
 
 OPTIMA = 40
-# What most entrants answered (GitHub `stanleybak/vnncomp2021_results`), by benchmark and time limit.
+# What most entrants answered (GitHub `stanleybak/vnncomp2021_results`).
 BROKEN_DIGITS = {(0, 0.05), (1, 0.05), (3, 0.05), (5, 0.05)}
-VNNCOMP = {
+VNNCOMP = {  # by benchmark and time limit
     ("test", 60): [
         *((f"test_{size}", f"test_{size}", "unsat") for size in ("nano", "tiny", "small")),
         *((f"test_{answer}", "test_prop", answer) for answer in ("sat", "unsat")),
