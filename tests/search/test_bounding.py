@@ -16,15 +16,16 @@ from stairverify.search.nodes import Nodes
 from stairverify.search.problem import Problem
 from stairverify.search.relaxation import Relaxation
 from stairverify.search.settings import Settings
-from stairverify.search.tightening import tighten
+from stairverify.search.tightening import probe, tighten
 
 
 def root_of(net, box, objective):
-    problem = Problem(deeppoly(net, box, objective[None], np.zeros(1)), Settings())
+    settings = Settings(split_inputs=8)  # so that 30 inputs are many
+    problem = Problem(deeppoly(net, box, objective[None], np.zeros(1)), settings)
     nodes = Nodes.roots(
         problem, np.zeros(1, int), np.array([problem.neurons - 1]), np.zeros(1)
     ).writable()
-    return nodes, Bounder(problem, Settings(), NEVER)
+    return nodes, Bounder(problem, settings, NEVER)
 
 
 def curve(bounded, bounder, legs):
@@ -46,6 +47,8 @@ def test_no_input_that_reaches_the_cutoff_is_ever_lost(seed):
     with np.errstate(all="ignore"):
         for _ in range(4):
             bounded = bounder.leads(Relaxation(problem, nodes), 10)
+            probe(bounded, bounder)
+            bounded.relaxation.refresh()
             tighten(bounded, bounder, rng)
             bounded = bounder.leads(bounded.relaxation, 5)
             curve(bounded, bounder, 2)

@@ -13,7 +13,7 @@ from stairverify.search.settings import Settings
 def test_nodes_come_best_first_until_memory_is_short_and_always_count(most_bytes, order):
     net, box, _ = tiny_problem(0)
     problem = Problem(deeppoly(net, box, np.eye(3), np.zeros(3)), Settings())
-    frontier, lead = Frontier(1, most_bytes), np.array([problem.neurons - 1])
+    frontier, lead = Frontier(problem, 1, most_bytes), np.array([problem.neurons - 1])
     for bound in 1.0, 3.0, 2.0:
         nodes = Nodes.roots(problem, np.zeros(1, int), lead, np.array([bound])).writable()
         nodes.limits[0, :, -1] = 0, bound

@@ -77,7 +77,7 @@ def wider_problem(seed, act, sizes=(30, 8, 8, 1)):
 
 
 @pytest.mark.parametrize("act", [sv.dorefa(2), sv.relu(), sv.interpolate(np.sin, -3, 3, 9)])
-@pytest.mark.parametrize("sizes", [(30, 6, 6, 1), (3, 6, 6, 6, 1)])
+@pytest.mark.parametrize("sizes", [(70, 6, 6, 1), (3, 6, 6, 6, 1)])
 def test_maximum_equals_the_mip_on_larger_networks(act, sizes, auto):
     for seed in range(2):
         net, box = wider_problem(seed, act, sizes)

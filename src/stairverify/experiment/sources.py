@@ -24,7 +24,10 @@ _STEPS = {
 }
 _JOB = tuple(f"experiment/{name}.py" for name in ("job", "measure", "mnist", "records"))
 _NO_VERIFIER = ("cli/", "experiment/", "formats/", "properties/", "__main__.py")
-_SEARCH = ("search/", *(f"verifiers/{n}.py" for n in ("auto", "branch_and_bound", "progress")))
+_SEARCH = (
+    "search/",
+    *(f"verifiers/{name}.py" for name in ("auto", "branch_and_bound", "hunt", "progress")),
+)
 
 
 @cache

@@ -8,12 +8,14 @@ import numpy as np
 
 from stairverify.deadline import Deadline
 from stairverify.model.arrays import Array
+from stairverify.search.annealing import Annealing, can_anneal
 from stairverify.search.compiled import kernel
 from stairverify.search.evaluator import pull_back
 from stairverify.search.problem import INTERCEPT, SLOPE, Problem
 from stairverify.search.relaxation import locate
 
 STEPS = 30
+_CLIMB_EVERY = 4  # runs, where the others can be walks
 _BATCH_ENTRIES, _LARGEST_BATCH = 2**15, 24
 # Each climb draws its first step, in box widths, and its window, as a share of a neuron's bounds.
 _FIRST_STEPS, _WINDOWS = (0.1, 2.5), (0.03, 0.3)
@@ -32,9 +34,27 @@ class Attack:
         self.elite = np.tile(self.lower / 2 + self.upper / 2, (self.batch // 3, 1))
         self.elite_margins = np.full(len(self.elite), -np.inf)
         self.runs = 0
+        self._annealing: Annealing | None = None
 
-    def run(self, hint: Array, enough: float, deadline: Deadline) -> Array:
-        """The best inputs so far, after climbing from them, from `hint` and from random points."""
+    def run(self, hint: Array, enough: float, deadline: Deadline) -> float:
+        """Improve `elite`, the best inputs so far. Returns the work, in multiplications."""
+        problem, self.runs = self.problem, self.runs + 1
+        if self.runs % _CLIMB_EVERY == 1 or not can_anneal(problem):
+            self._keep(*self._climb(hint, enough, deadline))
+            return 2 * STEPS * problem.work(3 * self.batch)
+        self._annealing = self._annealing or Annealing(problem, self.targets, self.rng)
+        if (x := self._annealing.run(self.elite[0], self.elite_margins[0])) is not None:
+            self._keep(x[None], self._in_parts(x[None], problem.unit[None], 1)[0])
+        return self._annealing.work
+
+    def _keep(self, inputs: Array, margins: Array) -> None:
+        pool, margins = np.vstack([inputs, self.elite]), np.append(margins, self.elite_margins)
+        # Equal margins mean the same levels, and variety is worth more than a copy.
+        chosen = np.resize(np.unique(-margins, return_index=True)[1], len(self.elite))
+        self.elite, self.elite_margins = pool[chosen], margins[chosen]
+
+    def _climb(self, hint: Array, enough: float, deadline: Deadline) -> tuple[Array, Array]:
+        """From the elite, from `hint` and from random points: each one's best input and margin."""
         rng, width, kept = self.rng, self.upper - self.lower, len(self.elite)
         x = self.lower + width * rng.random((self.batch, width.size))
         x[:kept], x[kept : 2 * kept] = self.elite, hint
@@ -60,12 +80,7 @@ class Attack:
                 momentum + np.where(np.isfinite(size), gradient, 0) / size.clip(max=1e300)
             ) / 2
             x = np.fmin(np.fmax(x + step * left * width * momentum, self.lower), self.upper)
-        pool, margins = np.vstack([best, self.elite]), np.append(best_margins, self.elite_margins)
-        # Equal margins mean the same levels, and variety is worth more than a copy.
-        chosen = np.resize(np.unique(-margins, return_index=True)[1], kept)
-        self.elite, self.elite_margins = pool[chosen], margins[chosen]
-        self.runs += 1
-        return self.elite
+        return best, best_margins
 
     def with_rounding(self, rows: Array) -> float:
         """The least of these objectives at the best inputs, if rounding favours the attack."""

@@ -15,7 +15,6 @@ from stairverify.search.proposer import Descent, hulls_of
 from stairverify.search.relaxation import Relaxation
 from stairverify.search.settings import Settings
 
-_CALL_COST = 150_000  # of a call into NumPy or a kernel, in multiplications
 _ENTRIES = 2**17  # queries times neurons at once, so that a descent stays in the cache
 # A proof is worth its cost if it settles the node, or leaves at most this share of its gap.
 _WORTH_PROVING = 0.8
@@ -77,7 +76,7 @@ class Bounder:
         self.problem, self.settings, self.deadline, self.work = problem, settings, deadline, 0.0
 
     def count(self, rows: int, passes: float) -> None:
-        self.work += passes * (rows * self.problem.cost + 2 * _CALL_COST * len(self.problem.blocks))
+        self.work += passes * self.problem.work(rows)
 
     def leads(self, relaxation: Relaxation, iterations: int) -> Bounded:
         """Bound each node's lead with linear duals."""
@@ -114,13 +113,14 @@ class Bounder:
         self.count(found.size, 8 * iterations)
         self.work += found.size * self.problem.eigenvalue_cost * (iterations + 4)
 
-    def queries(self, relaxation: Relaxation, queries: Queries) -> None:
-        """Narrow the limits in question, as far as the time allows."""
-        problem, hulls, iterations = (
-            self.problem,
-            hulls_of(relaxation),
-            self.settings.query_iterations,
-        )
+    def queries(
+        self, relaxation: Relaxation, hulls: Array, queries: Queries, iterations: int, aims: Array
+    ) -> Array:
+        """Narrow the limits in question, as far as the time allows, and say which of them moved.
+
+        Only an estimate below its aim, from the middle of the limits, is worth a proof.
+        """
+        problem = self.problem
         size = max(_ENTRIES // (problem.inputs // 4 + problem.neurons), min(32, problem.most_rows))
         bounds = np.full(len(queries), np.inf)
         for start in range(0, len(queries), size):
@@ -129,9 +129,12 @@ class Bounder:
             part = queries[start : start + size]
             descent = Descent(relaxation, hulls, part, self.settings)
             descent.run(iterations, self.deadline)
-            bounds[start : start + size] = evaluate(relaxation, part, descent.best)
-            self.count(len(part), 2 * iterations + 1)
+            if (rows := np.flatnonzero(descent.lowest < aims[start : start + size])).size:
+                bounds[start + rows] = evaluate(relaxation, part[rows], descent.best[rows])
+            self.count(len(part), 2 * iterations - 1)
+            self.count(rows.size, 2)
         relaxation.nodes.narrow(queries.node, queries.quantity, queries.sign, bounds)
+        return np.isfinite(bounds)
 
     def _leads(self, relaxation: Relaxation) -> Queries:
         count = len(relaxation.nodes)

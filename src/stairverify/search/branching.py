@@ -131,6 +131,8 @@ def split(relaxation: Relaxation, rows: Array, quantity: Array, at: Array) -> No
     bounds = np.concatenate([np.where(on_input, at, np.nextafter(at, -np.inf)), -at])
     signs = np.repeat([1.0, -1.0], rows.size)
     children.narrow(np.arange(len(children)), np.concatenate([quantity, quantity]), signs, bounds)
+    split_neurons = np.flatnonzero(np.tile(~on_input, 2))
+    children.is_split[split_neurons, np.tile(quantity, 2)[split_neurons] - problem.inputs] = True
     children.visits[:] = 0
     return children
 

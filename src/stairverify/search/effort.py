@@ -12,10 +12,12 @@ from stairverify.model.arrays import Array
 from stairverify.search.bounding import Bounded, Bounder
 from stairverify.search.branching import blame, choose_splits, split
 from stairverify.search.curved_proposer import CurvedDescent, first_curved
+from stairverify.search.enumeration import pattern_bits
+from stairverify.search.nodes import Nodes
 from stairverify.search.problem import Problem
 from stairverify.search.relaxation import Relaxation
 from stairverify.search.settings import Settings
-from stairverify.search.tightening import round_passes, tighten
+from stairverify.search.tightening import probe, round_passes, tighten
 
 _PLAIN_PASSES = 25  # what a node without a round costs
 _FEWEST_CURVED = 8  # inputs; with fewer, a box is too much like a ball for the cuts to help
@@ -33,13 +35,15 @@ class Effort:
     def first_look(self, relaxation: Relaxation) -> Bounded:
         nodes, settings = relaxation.nodes, self.settings
         before = nodes.gap
-        iterations = settings.lead_iterations * (1 + int(nodes.visits.max()))
-        iterations = settings.root_iterations if np.isinf(before).any() else iterations
+        iterations = (
+            settings.root_iterations if np.isinf(before).any() else settings.lead_iterations
+        )
         bounded = self.bounder.leads(relaxation, iterations)
         # A child's gap is no wider than its parent's, unless the duals have not caught up.
-        if (lagging := bounded.open & (nodes.gap > before) & (nodes.curved is None)).any():
-            rows = np.flatnonzero(lagging)
-            bounded.put(rows, self.bounder.leads(relaxation[rows], settings.patient_iterations))
+        lagging = ((nodes.gap > before) & (nodes.curved is None)) | (nodes.visits > 0)
+        if (rows := np.flatnonzero(bounded.open & lagging)).size:
+            iterations = settings.patient_iterations * (1 + int(nodes.visits[rows].max()))
+            bounded.put(rows, self.bounder.leads(relaxation[rows], iterations))
         drop = _drop(before, bounded)
         nodes.debt += drop
         if nodes.curved is None:
@@ -51,6 +55,7 @@ class Effort:
 
     def deepen(self, bounded: Bounded) -> list[Bounded]:
         """The nodes after all that is worth doing, in batches with quadratic cuts or without."""
+        bounded = self._tighten_for_all(bounded)
         parts = [bounded]
         if bounded.nodes.curved is not None:
             parts = self._curve(bounded.take_out(bounded.open))
@@ -60,11 +65,47 @@ class Effort:
             parts += self._curve(roots)
         plain = [part for part in parts if part.nodes.curved is None and part.open.any()]
         for part in plain:
-            self._probe(part)
+            self._measure_splits(part)
+        plain = [each for part in plain for each in self._probe(part)]
         curved = [part for part in parts if part.nodes.curved is not None]
         return [*curved, *(each for part in plain for each in self._tighten(part))]
 
-    def _probe(self, roots: Bounded) -> None:
+    def _tighten_for_all(self, roots: Bounded) -> Bounded:
+        """A round without any cutoff holds for all cases. It needs depth to beat DeepPoly."""
+        problem, nodes, settings = self.bounder.problem, roots.nodes, self.settings
+        cases, is_deep = np.count_nonzero(roots.open), len(problem.blocks) > settings.shared_depth
+        if nodes.depth.any() or cases < 2 or not (is_deep and settings.tightening):
+            return roots
+        hardest = np.where(roots.open, nodes.gap, 0).argmax(keepdims=True)
+        whole = Nodes.roots(problem, nodes.case[hardest], nodes.lead[hardest], nodes.bound[hardest])
+        bounded = self.bounder.leads(
+            Relaxation(problem, whole.writable()), settings.patient_iterations
+        )
+        bounded.nodes.cutoff_weights[:] = 0
+        tighten(bounded, self.bounder, self.rng, cases)
+        roots = roots.take_out(roots.open)
+        (lower, upper), limits = bounded.nodes.limits[0], roots.nodes.limits
+        limits[:, 0], limits[:, 1] = np.fmax(limits[:, 0], lower), np.fmin(limits[:, 1], upper)
+        roots.relaxation.refresh()
+        return self.bounder.leads(roots.relaxation, settings.patient_iterations)
+
+    def _probe(self, bounded: Bounded) -> list[Bounded]:
+        if not (self.settings.probing and self.bounder.problem.coupling.size):
+            return [bounded]
+        if not (gained := probe(bounded, self.bounder)).any():
+            return [bounded]
+        part = bounded.take_out(gained)
+        part.relaxation.refresh()
+        before, part = (
+            part.nodes.gap,
+            self.bounder.leads(part.relaxation, self.settings.lead_iterations),
+        )
+        drop = _drop(before, part)
+        part.nodes.debt += drop
+        part.nodes.split_drop += (1 - _MEMORY) * drop
+        return [bounded, part]
+
+    def _measure_splits(self, roots: Bounded) -> None:
         """Measure what a split of each root does."""
         rows = np.flatnonzero(roots.open & (roots.nodes.depth == 0))
         rows = rows[roots.relaxation.thresholds[rows].any(axis=1)] if rows.size else rows
@@ -125,7 +166,14 @@ class Effort:
             more = _halvings(bounded.nodes.gap, level, expected) * settings.round_eagerness
             more = more > np.log2(1 + cost / (_PLAIN_PASSES + rounds * cost))
             # A split input changes every limit, and intervals pass on little of that.
-            more = (more | bool(problem.asked_inputs and not rounds)) & bounded.open & (cost > 0)
+            more |= bool(problem.asked_inputs and not rounds)
+            # A root's first splits gain far more than the later ones.
+            more |= (
+                (bounded.nodes.depth == 0)
+                & (not problem.asked_inputs)
+                & (expected > settings.root_round_gain * bounded.nodes.gap)
+            )
+            more &= bounded.open & (cost > 0)
             more &= (bounded.nodes.depth == 0) | (not self._enumerates)
             if not more.any():
                 break
@@ -144,11 +192,8 @@ class Effort:
 
 def _has_few_patterns(problem: Problem, settings: Settings) -> bool:
     """In two layers of steps, the first one's levels fix everything, and most have no input."""
-    stages = problem.subnetwork.stages
-    if not 0 < len(stages) <= 2 or any(stage.table.slope.any() for stage in stages):
-        return False
-    first, last = problem.pieces[:, problem.blocks[0].neurons]
-    return not problem.asked_inputs and np.log2(last - first + 1).sum() <= settings.pattern_bits
+    bits = pattern_bits(problem, problem.pieces)
+    return not problem.asked_inputs and bool(bits <= settings.pattern_bits)
 
 
 def _drop(before: Array, bounded: Bounded) -> Array:

@@ -8,19 +8,25 @@ from collections.abc import Sequence
 import numpy as np
 
 from stairverify.model.arrays import Array
-from stairverify.search.nodes import Nodes
+from stairverify.search.nodes import Nodes, Packed
+from stairverify.search.problem import Problem
+
+_OVERDRAFT = 1.5  # times `most_bytes`, with the nodes that are not packed
 
 
 class Frontier:
     """Hands out the nodes with the highest bounds. They stay here until they are `replace`d.
 
-    Past `most_bytes`, new nodes are settled depth first, which keeps one branch in memory.
+    Past `most_bytes`, new nodes are settled depth first, which keeps one branch in memory. Of that
+    branch, all but the newest nodes are packed.
     """
 
-    def __init__(self, cases: int, most_bytes: int) -> None:
+    def __init__(self, problem: Problem, cases: int, most_bytes: int) -> None:
+        self._problem = problem
         self._changed = threading.Condition()
         self._best_first: list[tuple[float, int, Nodes]] = []
         self._depth_first: list[Nodes] = []
+        self._packed: list[Packed] = []  # the older end of that stack
         self._taken: dict[int, tuple[Array, Array]] = {}
         self._settled = np.full(cases, -np.inf)
         self._order = itertools.count()
@@ -32,8 +38,12 @@ class Frontier:
             return
         with self._changed:
             self._bytes, self._count = self._bytes + nodes.bytes, self._count + len(nodes)
-            if self._bytes > self._most_bytes or self._depth_first:
+            if self._bytes > self._most_bytes or self._depth_first or self._packed:
                 self._depth_first.append(nodes)
+                while len(self._depth_first) > 1 and self._bytes > _OVERDRAFT * self._most_bytes:
+                    oldest = self._depth_first.pop(0)
+                    self._packed.append(Packed(oldest, self._problem))
+                    self._bytes -= oldest.bytes
             else:
                 heapq.heappush(self._best_first, (-nodes.priority.max(), -next(self._order), nodes))
             self._changed.notify()
@@ -80,7 +90,8 @@ class Frontier:
     def survey(self) -> tuple[Array, int]:
         """An upper bound on each case's margin, and the number of open nodes."""
         with self._changed:
-            waiting = [*(entry[-1] for entry in self._best_first), *self._depth_first]
+            waiting: list[Nodes | Packed] = [entry[-1] for entry in self._best_first]
+            waiting += [*self._depth_first, *self._packed]
             parts = [*((nodes.case, nodes.bound) for nodes in waiting), *self._taken.values()]
             bounds = self._settled.copy()
         if parts:
@@ -88,6 +99,9 @@ class Frontier:
         return bounds, sum(cases.size for cases, _ in parts)
 
     def _next(self) -> Nodes | None:
+        if self._packed and not self._depth_first:
+            self._depth_first.append(self._packed.pop().unpacked())
+            self._bytes += self._depth_first[0].bytes
         if self._depth_first:
             return self._depth_first[-1]
         return self._best_first[0][-1] if self._best_first else None

@@ -18,6 +18,7 @@ class Nodes:
     case: Array  # whose objectives must reach the cutoff
     lead: Array  # the neuron of its objective that is being bounded
     bound: Array  # on the violation's margin
+    is_split: Array  # (nodes, neurons): whether a split has set one of its limits
     # Untrusted: the last duals for the lead, and what steers the policies.
     slopes: Array  # (nodes, 2, neurons)
     multipliers: Array  # (nodes, neurons)
@@ -46,6 +47,7 @@ class Nodes:
             slopes=np.broadcast_to(zero, (count, 2, neurons)),
             multipliers=np.broadcast_to(zero, (count, neurons)),
             cutoff_weights=np.broadcast_to(one, (count, 2, problem.asked_inputs + neurons)),
+            is_split=np.broadcast_to(False, (count, neurons)),
             pace=np.ones(count, np.float32),
             gap=np.full(count, np.inf),
             curved_gap=np.full(count, np.inf),
@@ -119,7 +121,8 @@ class Nodes:
 
     @property
     def bytes(self) -> int:
-        own = sum(getattr(self, name).nbytes for name in self._own)
+        arrays = (getattr(self, name) for name in self._own)
+        own = sum(array.nbytes for array in arrays if array.flags.writeable)
         return own + self.inputs.nbytes * (len(self.inputs) == len(self)) + 2_000
 
     @property
@@ -127,6 +130,24 @@ class Nodes:
         return [
             name for name, value in vars(self).items() if name != "inputs" and value is not None
         ]
+
+
+class Packed:
+    """Nodes with nothing but their splits and their bounds, which takes next to no memory."""
+
+    def __init__(self, nodes: Nodes, problem: Problem) -> None:
+        kept = nodes.is_split.copy()
+        kept[:, problem.objectives] = True
+        self._place = node, neuron = np.nonzero(kept)
+        self._limits, self._is_split = nodes.limits[node, :, neuron], nodes.is_split[node, neuron]
+        roots = Nodes.roots(problem, nodes.case, nodes.lead, nodes.bound)
+        self._roots = replace(roots, inputs=nodes.inputs, depth=nodes.depth, visits=nodes.visits)
+        self.case, self.bound = nodes.case, nodes.bound
+
+    def unpacked(self) -> Nodes:
+        nodes, (node, neuron) = self._roots.writable(), self._place
+        nodes.limits[node, :, neuron], nodes.is_split[node, neuron] = self._limits, self._is_split
+        return nodes
 
 
 def _impose(limits: Array, node: Array, index: Array, sign: Array, bound: Array) -> None:

@@ -1,6 +1,6 @@
 """Rewriting the two ends of a subnetwork, where quantizers get in the search's way."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,13 +20,13 @@ Condition = tuple[Array, float]  # weights on a stage's sums, and a constant: at
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    """A way to meet a violation: all objectives in `rows` reach the cutoff.
+    """A way to meet some violations: all objectives in `rows` reach the cutoff.
 
-    Those in `margin` are the violation's own, and those in `targets` are the ones to climb.
+    Those in `margin` are a single violation's own, and those in `targets` are the ones to climb.
     The first target leads: it is the one that is bounded.
     """
 
-    violation: int
+    violations: tuple[int, ...]
     margin: Array
     targets: Array
 
@@ -100,21 +100,28 @@ def cases_of(
 ) -> tuple[Subnetwork, list[Case]]:
     """The subnetwork with just the objectives of these violations, and some that they imply."""
     objectives, chosen = subnetwork.objectives, np.concatenate([rows for _, rows in violations])
-    cases, used = [], 0
+    cases: dict[Hashable, Case] = {}
     implied: list[Condition] = []
+    used = 0
     for violation, rows in violations:
         own, used = used + np.arange(rows.size), used + rows.size
         moved = list(_before_quantizer(subnetwork, rows[0])) if deciding and rows.size == 1 else []
         for together in moved:
-            targets = chosen.size + len(implied) + np.arange(len(together))
-            cases.append(Case(violation, own, targets))
-            implied += together
-        tightest_first = own[np.argsort(objectives.upper[rows], kind="stable")]
-        cases += [Case(violation, tightest_first, tightest_first)] * (not moved)
+            # That the label saturates is the same case for every rival.
+            key = tuple((weights.tobytes(), constant) for weights, constant in together)
+            if known := cases.get(key):
+                cases[key] = Case((*known.violations, violation), own[:0], known.targets)
+            else:
+                targets = chosen.size + len(implied) + np.arange(len(together))
+                cases[key] = Case((violation,), own, targets)
+                implied += together
+        if not moved:
+            tightest_first = own[np.argsort(objectives.upper[rows], kind="stable")]
+            cases[violation] = Case((violation,), tightest_first, tightest_first)
     objectives = objectives.select(chosen)
     if implied:
         objectives = _with_rows(objectives, subnetwork.stages[-1], implied)
-    return replace(subnetwork, objectives=objectives), cases
+    return replace(subnetwork, objectives=objectives), list(cases.values())
 
 
 def _before_quantizer(subnetwork: Subnetwork, row: int) -> Iterator[list[Condition]]:

@@ -16,6 +16,8 @@ from stairverify.search.settings import Settings
 LEFT, SLOPE, INTERCEPT, ROUNDS, HEIGHT, STRAY = 0, 1, 2, 3, 4, 6
 
 _NEURON_COST, _INPUT_COST = 60, 10  # of a pass, in multiplications
+_CALL_COST = 150_000  # of a call into NumPy or a kernel
+_MOST_COUPLED, _MOST_UNROLLED = 512, 2_048  # neurons
 _MOST_ENTRIES = 2**18  # rows times neurons in one batch, unless a single row is larger
 
 
@@ -71,7 +73,7 @@ class Problem:
         self.limits = np.array(subnetwork.limits)
         lower, upper = self.limits[:, inputs:]
         self.unit = np.maximum(upper / 2 - lower / 2, 1e-15)
-        self.agility = self._agility()
+        self.agility, self.coupling = self._agility(), self._coupling(settings)
 
         # What the sums in double precision here may be off by, for each unit of a dual.
         self.precision = relative_error(inputs + self.neurons)
@@ -103,6 +105,35 @@ class Problem:
             for stage in stages:
                 stage.forget_envelope()
 
+    def work(self, rows: int) -> float:
+        """Of a pass for so many queries, in multiplications."""
+        return rows * self.cost + 2 * _CALL_COST * len(self.blocks)
+
+    @cached_property
+    def is_all_steps(self) -> bool:
+        """Whether the first block's levels fix everything, and `columns` is small enough."""
+        stages, later = self.subnetwork.stages, self.blocks[1:]
+        if not stages or any(stage.table.slope.any() for stage in stages):
+            return False
+        reads_inputs = (block.reads.start < min(self.inputs, block.reads.stop) for block in later)
+        return not any(reads_inputs) and self.neurons <= _MOST_UNROLLED
+
+    @cached_property
+    def has_two_step_blocks(self) -> bool:
+        """Whether the objectives read only a second block of steps."""
+        in_a_chain = self.blocks[-1].reads.start >= self.inputs + self.blocks[0].stop
+        return len(self.blocks) == 3 and in_a_chain and self.is_all_steps
+
+    @cached_property
+    def columns(self) -> Array:
+        """The weight of each hidden neuron's output in each later sum."""
+        columns = np.zeros((self.objectives.start, self.neurons))
+        for block in self.blocks[1:]:
+            start, stop = block.reads.start - self.inputs, block.reads.stop - self.inputs
+            if start < stop:
+                columns[start:stop, block.neurons] = block.dense.T
+        return columns
+
     def _agility(self) -> Array:
         """How much more a dual moves each sum than if that read all inputs alike.
 
@@ -116,6 +147,22 @@ class Problem:
             agility[block.neurons] = np.maximum(0.5 * self.inputs * share, 1)
             variances[stage.writes] *= share
         return agility
+
+    def _coupling(self, settings: Settings) -> Array:
+        """How the first block's duals move its sums at the best corner; empty if it is not known.
+
+        With many inputs, each μ_i is about normal, and `Σ |μ_i| r_i` has the Hessian that is
+        returned here, divided by its own value.
+        """
+        block = self.blocks[0]
+        size, reads = block.stop, block.reads.stop - block.reads.start
+        is_full = block.weights.cost >= size * reads and size <= _MOST_COUPLED
+        if len(self.blocks) == 1 or reads <= settings.split_inputs or not is_full:
+            return np.zeros((0, 0), np.float32)
+        lower, upper = self.limits[:, block.reads]
+        moves = block.dense * (upper / 2 - lower / 2)
+        spread = np.linalg.norm(moves / self.unit[:size, None], axis=0) + 1e-30
+        return (2 / np.pi * spread.sum() * (moves / spread) @ moves.T).astype(np.float32)
 
 
 def _eigenvalue_cost(stage: Stage) -> int:

@@ -114,7 +114,7 @@ class Descent:
             self._iterations += 1
         if not self.is_lead:
             weights = self.multipliers[np.arange(self.node.size), self.lead] / self._usual
-            self.nodes.cutoff_weights[self._place] = np.fmin(np.fmax(weights, 0.01), 100)
+            self.nodes.cutoff_weights[self._place] = np.fmin(np.fmax(weights, 0.03), 100)
 
     def _backward(self) -> None:
         problem, asked = self.problem, (self.node, self.own, self.sign)
@@ -135,16 +135,30 @@ class Descent:
         _conclude(self.node, self.own, self.sign, *sizes, *state[2:], self.best, *progress)
 
     def _forward(self) -> None:
-        settings, asked = self.settings, (self.node, self.own, self.lead)
-        rate = settings.slope_rate_for_few if self.problem.asked_inputs else settings.slope_rate
+        problem, settings, asked = self.problem, self.settings, (self.node, self.own)
+        rate = settings.slope_rate_for_few if problem.asked_inputs else settings.slope_rate
         rate /= 1 + _SLOPE_DECAY * self._iterations
-        state = self.slopes, self.multipliers, self.on_outputs, self.outputs, self.t
-        for block in self.problem.blocks:
+        # Limits that no split has set are many and alike, so full steps of their multipliers
+        # overshoot together. In a query about a neuron, any step hides what the cutoff can give.
+        derived = (1 if problem.asked_inputs else settings.derived_step) * self.is_lead
+        state = self.hulls, self.slopes, self.multipliers, self.on_outputs, self.outputs, self.t
+        for block in problem.blocks:
             block.weights.apply(self.outputs[:, block.reads], out=self.t[:, block.neurons])
-            _turn(block.start, block.stop, *asked, self.hulls, *state, self.steps, rate)
+            if block.stop == len(problem.coupling):
+                steps = settings.coupled_step * self.stiffness
+                _turn_in_turn(problem.coupling, *asked, *state, steps, 2 * rate)
+            else:
+                sizes = self.steps, rate, self.nodes.is_split, derived
+                _turn(block.start, block.stop, *asked, *state, *sizes)
         if not self.is_lead:
             _weigh_cutoff(
-                *asked, self.hulls, self.t, self.multipliers, self.nodes.multipliers, self.gap
+                *asked,
+                self.lead,
+                self.hulls,
+                self.t,
+                self.multipliers,
+                self.nodes.multipliers,
+                self.gap,
             )
 
 
@@ -302,13 +316,74 @@ def _conclude(
         steps[query] = step * pace[query] * (total + scale[query])
 
 
-@kernel(f"(i8, i8, i8[::1], i8[::1], i8[::1], {_STATE}, f4)")
+@kernel("f4(f4, f4, f4, f4)")
+def _next_multiplier(multiplier: float, t: float, size: float, half: float) -> float:
+    """A proximal step of β, which lands exactly on zero while t keeps to its limits."""
+    moved = multiplier - size * t
+    return moved - min(max(moved, -size * half), size * half)
+
+
+@kernel("f4(f4, f4, f4, UniTuple(f4, 2), UniTuple(f4, 3))")
+def _next_slope(
+    slope: float, t: float, size: float, corners: tuple[float, ...], edges: tuple[float, ...]
+) -> float:
+    """A proximal step of α, which lands exactly on the slope of the hull's edge over t."""
+    moved = slope - size * t
+    early, late = moved + size * corners[0], moved + size * corners[1]
+    return max(max(min(early, edges[0]), min(late, edges[1])), edges[2])
+
+
+@kernel(f"(i8, i8, i8[::1], i8[::1], {_STATE}, f4, b1[:, ::1], f4)")
 def _turn(
     start: int,
     stop: int,
     nodes: Array,
     own: Array,
-    leads: Array,
+    hulls: Array,
+    slopes: Array,
+    multipliers: Array,
+    on_outputs: Array,
+    outputs: Array,
+    sums: Array,
+    steps: Array,
+    rate: float,
+    is_split: Array,
+    if_derived: float,
+) -> None:
+    """A block's outputs on their lines, and a step of all its duals at once."""
+    inputs = np.uint64(outputs.shape[1] - sums.shape[1])
+    first, last = np.uint64(start), np.uint64(stop)
+    for query in range(nodes.size):
+        hull, step, splits = hulls[nodes[query]], steps[query], is_split[nodes[query]]
+        for j in range(first, last):
+            t = sums[query, j] = sums[query, j] + hull[OFFSET, j]
+            up, down = slopes[query, 0, j], slopes[query, 1, j]
+            height = outputs[query, inputs + j]
+            rises = on_outputs[query, inputs + j] > 0
+            outputs[query, inputs + j] = up * t + height if rises else -(down * t + height)
+        for j in range(first, last):
+            share = _ONE if splits[j] else if_derived
+            size, half = share * step * hull[STEP, j], hull[PLACES + 3, j]
+            multipliers[query, j] = _next_multiplier(
+                multipliers[query, j], sums[query, j], size, half
+            )
+        for side in range(2):
+            edges, slope = hull[SLOPES + 3 * side :], slopes[query, side]
+            for j in range(first, last):
+                newton = step * hull[STEP, j] / (abs(on_outputs[query, inputs + j]) + _TINY)
+                size = min(rate * hull[RATE, j], newton)
+                corners = hull[PLACES + 1, j], hull[PLACES + 2, j]
+                three = edges[0, j], edges[1, j], edges[2, j]
+                slope[j] = _next_slope(slope[j], sums[query, j], size, corners, three)
+        if own[query] >= 0:  # a quantity's own limits cannot help to bound it
+            multipliers[query, own[query]] = 0
+
+
+@kernel(f"(f4[:, ::1], i8[::1], i8[::1], {_STATE}, f4)")
+def _turn_in_turn(
+    coupling: Array,
+    nodes: Array,
+    own: Array,
     hulls: Array,
     slopes: Array,
     multipliers: Array,
@@ -318,34 +393,39 @@ def _turn(
     steps: Array,
     rate: float,
 ) -> None:
-    """A block's outputs on their lines, and a proximal step, which lands exactly on an edge."""
-    inputs = np.uint64(outputs.shape[1] - sums.shape[1])
-    first, last = np.uint64(start), np.uint64(stop)
+    """`_turn` for the first block, as Gauss-Seidel: a dual's step moves the sums for the next.
+
+    Correlated neurons then take whole Newton steps without overshooting together.
+    """
+    inputs, count = np.uint64(outputs.shape[1] - sums.shape[1]), np.uint64(len(coupling))
     for query in range(nodes.size):
-        hull, kept, step = hulls[nodes[query]], multipliers[query, leads[query]], steps[query]
-        for j in range(first, last):
-            t = sums[query, j] = sums[query, j] + hull[OFFSET, j]
-            up, down = slopes[query, 0, j], slopes[query, 1, j]
-            height = outputs[query, inputs + j]
-            rises = on_outputs[query, inputs + j] > 0
-            outputs[query, inputs + j] = up * t + height if rises else -(down * t + height)
-        for j in range(first, last):
-            size, half = step * hull[STEP, j], hull[PLACES + 3, j]
-            moved = multipliers[query, j] - size * sums[query, j]
-            multipliers[query, j] = max(moved - size * half, min(moved + size * half, _ZERO))
-        for side in range(2):
-            edges, slope = hull[SLOPES + 3 * side :], slopes[query, side]
-            for j in range(first, last):
-                newton = step * hull[STEP, j] / (abs(on_outputs[query, inputs + j]) + _TINY)
-                size = min(rate * hull[RATE, j], newton)
-                moved = slope[j] - size * sums[query, j]
-                early = min(moved + size * hull[PLACES + 1, j], edges[0, j])
-                late = min(moved + size * hull[PLACES + 2, j], edges[1, j])
-                slope[j] = max(max(early, late), edges[2, j])
-        # A quantity's own limits cannot help to bound it, and only γ weighs the cutoff.
-        multipliers[query, leads[query]] = kept
-        if own[query] >= 0:
-            multipliers[query, own[query]] = 0
+        hull, t, step = hulls[nodes[query]], sums[query], steps[query]
+        for j in range(count):
+            t[j] += hull[OFFSET, j]
+        for j in range(count):
+            weight, side = (
+                abs(on_outputs[query, inputs + j]),
+                int(on_outputs[query, inputs + j] <= 0),
+            )
+            newton, corners = step / coupling[j, j], (hull[PLACES + 1, j], hull[PLACES + 2, j])
+            size, change = min(rate * hull[RATE, j], newton / (weight + _TINY)), _ZERO
+            for each in range(2):
+                at, slope = SLOPES + 3 * each, slopes[query, each, j]
+                edges = hull[at, j], hull[at + 1, j], hull[at + 2, j]
+                slopes[query, each, j] = _next_slope(slope, t[j], size, corners, edges)
+                change += weight * (slopes[query, each, j] - slope) if each == side else _ZERO
+            if np.int64(j) != own[query]:
+                before, here = multipliers[query, j], t[j] + change / newton
+                multipliers[query, j] = _next_multiplier(before, here, newton, hull[PLACES + 3, j])
+                change += multipliers[query, j] - before
+            for i in range(count if change else np.uint64(0)):
+                t[i] += change / step * coupling[j, i]
+        for j in range(count):
+            side, height = int(on_outputs[query, inputs + j] <= 0), np.float32(-1e38)
+            slope = slopes[query, side, j]
+            for k in range(4):
+                height = max(height, hull[ABOVE + 4 * side + k, j] - slope * hull[PLACES + k, j])
+            outputs[query, inputs + j] = -(slope * t[j] + height) if side else slope * t[j] + height
 
 
 @kernel("(i8[::1], i8[::1], i8[::1], f4[:, :, ::1], f4[:, ::1], f4[:, ::1], f4[:, ::1], f4[::1])")

@@ -1,5 +1,6 @@
 """Everything that steers the search. No setting can make a verdict wrong."""
 
+import math
 from dataclasses import dataclass
 
 
@@ -15,6 +16,8 @@ class Settings:
     presolve: bool = True
     attack: bool = True
     tightening: bool = True
+    enumeration: bool = True
+    probing: bool = True
     curvature: bool = True
 
     # Work, in multiplications: of one batch, of a node's round, and of one block's eigenvalue.
@@ -23,7 +26,8 @@ class Settings:
     eigenvalue_work: float = 2e8
     attack_share: float = 0.1
     lp_share: float = 0.5  # for nodes with a few breakpoints left
-    most_bytes: int = 400 * 2**20  # of open nodes, beyond which the search goes depth first
+    most_nodes: float = math.inf
+    most_bytes: int = 160 * 2**20  # of open nodes, beyond which the search goes depth first
 
     # Up to so many inputs get tightened and always get a round; and so many may be split.
     few_inputs: int = 24
@@ -34,8 +38,11 @@ class Settings:
     lead_iterations: int = 3
     patient_iterations: int = 10
     query_iterations: int = 4
+    probe_iterations: int = 2
     leaf_visits: int = 2  # with more iterations each, before an LP takes over
-    step: float = 0.22
+    step: float = 0.16
+    derived_step: float = 0.05  # as a share, for a limit that no split has set
+    coupled_step: float = 0.8  # of a dense first block, whose duals move one after another
     slope_rate: float = 3.0
     slope_rate_for_few: float = 0.7  # with few inputs, the maximizer jumps about
     first_cutoff_weight: float = 0.5  # γ times the gap, as a share of the query's half-width
@@ -43,20 +50,27 @@ class Settings:
 
     # The duals with quadratic cuts. Adam's rates are for λ, log d, log ρ and s.
     leg_iterations: int = 12
-    curved_rates: tuple[float, float, float, float] = (0.18, 0.35, 0.2, 0.15)
+    curved_rates: tuple[float, float, float, float] = (0.045, 0.35, 0.22, 0.08)
     heat: float = 0.045  # how far the maxima are smoothed at first
     ageing: float = 15  # iterations after which the heat and the rates have halved
     child_age: float = 40
     squarings: int = 5  # of the Gram matrix, for its largest eigenvalue
 
     # The effort. Gains are the shares of a gap that a leg must take for another to follow.
+    probe_optimism: float = 0.6  # the share of a cap's width that a probe is expected to leave
     round_eagerness: float = 1.3
+    root_round_gain: float = 0.02
+    shared_depth: int = 4  # blocks of neurons, from which all roots share a first round
     root_leg_gain: float = 0.06
     leg_gain: float = 0.3
     # Of the linear gap: what the cuts may leave of a root's, and of a child's, to be kept.
     curved_share: float = 0.3
     child_share: float = 0.8
-    pattern_bits: float = 60  # up to which two layers of steps are searched by plain nodes alone
+    # Two blocks of steps. A node with at most so many bits of patterns may be gone through in so
+    # many visits, and a root with at most `pattern_bits` has only plain nodes under it.
+    enumerated_bits: float = 36
+    enumerated_visits: float = 3e5
+    pattern_bits: float = 60
 
     # Branching: the weights of a later neuron's share, of moving the maximizer, and of the inputs.
     inheritance: float = 3

@@ -10,10 +10,10 @@ from stairverify.bounds.subnetwork import Subnetwork
 from stairverify.deadline import TimeUpError
 from stairverify.formulations.bigm import Formulation, margin_program
 from stairverify.model.arrays import Array
-from stairverify.search.attack import STEPS, Attack
 from stairverify.search.bounding import Bounded, Bounder
 from stairverify.search.branching import choose_splits, split, split_off_grid
 from stairverify.search.effort import Effort
+from stairverify.search.enumeration import enumerate_patterns, pattern_bits
 from stairverify.search.frontier import Frontier
 from stairverify.search.nodes import Nodes
 from stairverify.search.presolve import cases_of
@@ -22,6 +22,7 @@ from stairverify.search.relaxation import Relaxation
 from stairverify.search.settings import Settings
 from stairverify.solvers import backend
 from stairverify.solvers.certified import CertifiedLp, Relaxed
+from stairverify.verifiers.hunt import Hunt
 from stairverify.verifiers.inquiry import Inquiry
 from stairverify.verifiers.progress import ProgressLine
 from stairverify.verifiers.witness import offer_solution
@@ -61,13 +62,14 @@ class BranchAndBound:
             self.rows[at, case.rows] = self.margins[at, case.margin] = True
         leads = np.array([case.targets[0] for case in self.cases])
         bounds = np.where(self.margins, objectives.upper, np.inf).min(axis=1)
-        self.frontier = Frontier(len(self.cases), settings.most_bytes)
+        self.frontier = Frontier(self.problem, len(self.cases), settings.most_bytes)
         for cases in np.array_split(
             np.arange(leads.size), -(-leads.size // self.problem.most_rows)
         ):
             lead = self.problem.objectives.start + leads[cases]
             self.frontier.add(Nodes.roots(self.problem, cases, lead, bounds[cases]))
-        self._last_node, self._counting = np.inf, threading.Lock()
+        self._last_node = inquiry.statistics.nodes + settings.most_nodes
+        self._counting = threading.Lock()
 
     @property
     def cutoff(self) -> float:
@@ -76,7 +78,7 @@ class BranchAndBound:
 
     @property
     def stopped(self) -> bool:
-        beyond = self.inquiry.statistics.nodes > self._last_node
+        beyond = self.inquiry.statistics.nodes >= self._last_node
         return self.inquiry.finished or self.frontier.closed or beyond
 
     def describe(self) -> str:
@@ -88,9 +90,9 @@ class BranchAndBound:
 
     def report(self) -> None:
         bounds, _ = self.frontier.survey()
-        violations = np.array([case.violation for case in self.cases])
-        for violation in np.unique(violations):
-            self.inquiry.prove(violation, bounds[violations == violation].max())
+        for violation in {violation for case in self.cases for violation in case.violations}:
+            own = [violation in case.violations for case in self.cases]
+            self.inquiry.prove(violation, bounds[own].max())
 
     def rounding_blocks(self) -> None:
         """No proof is left to find. Very many nodes may be like this, so the search is cut."""
@@ -131,9 +133,10 @@ class _Worker:
         self.settings, self.rng = search.settings, rng
         self.bounder = Bounder(self.problem, self.settings, self.inquiry.deadline)
         self.effort = Effort(self.bounder, rng)
-        self._attacks: dict[int, Attack] = {}
+        self.hunt = Hunt(self.inquiry, search.cases, self.bounder, rng)
         self._lp_cost = 3e7 + 100 * self.problem.cost * self.problem.neurons
-        self._attack_work = self._lp_work = 0.0
+        self._lp_work = 0.0
+        self._leaves_need_lps = False  # only then does an LP pay for a node just above them
         # Cases, and bounds on their margins in what this visit has left out of its children.
         self._settled: list[tuple[Array, Array]] = []
 
@@ -143,14 +146,25 @@ class _Worker:
         self._settled = [(nodes.case, np.minimum(nodes.bound, cutoff or -_TINY))]
         nodes.cut_off(self.problem.objectives, search.rows[nodes.case], cutoff)
         bounded = self.effort.first_look(Relaxation(self.problem, nodes))
-        if self._attack_work <= self.settings.attack_share * self.bounder.work:
-            before = self.bounder.work
-            self._look_for_witnesses(bounded)
-            self._attack_work += self.bounder.work - before
+        self.hunt.near(bounded)
+        if self.hunt.is_blocked:
+            search.rounding_blocks()
+        children = self._enumerate(bounded)
         parts = [bounded] if self.inquiry.finished else self.effort.deepen(bounded)
-        children = [each for part in parts if part.open.any() for each in self._children(part)]
+        children += [each for part in parts if part.open.any() for each in self._children(part)]
         cases, bounds = map(np.concatenate, zip(*self._settled, strict=True))
         search.frontier.replace(children, cases, bounds)
+
+    def _enumerate(self, bounded: Bounded) -> list[Nodes]:
+        relaxation, settings = bounded.relaxation, self.settings
+        bits = pattern_bits(self.problem, relaxation.pieces)
+        rows = np.flatnonzero(bounded.open & (bits > 0) & (bits <= settings.enumerated_bits))
+        if not (settings.enumeration and rows.size):
+            return []
+        done, children, work = enumerate_patterns(relaxation, rows, settings.enumerated_visits)
+        relaxation.empty[done] = True
+        self.bounder.work += work
+        return [children]
 
     def _children(self, bounded: Bounded) -> list[Nodes]:
         nodes, is_open = bounded.nodes, bounded.open
@@ -166,13 +180,15 @@ class _Worker:
         # First-order steps are slow to close a very thin gap, and then split to no end.
         lower, upper = nodes.limits[np.arange(len(nodes)), :, nodes.lead].T
         lags = (nodes.gap > _LP_LAG * (upper - lower)) & (nodes.curved is None)
-        hard = (thresholds <= _LP_THRESHOLDS) | (lags & (self._lp_cost < self.settings.batch_work))
+        hard = lags & (self._lp_cost < self.settings.batch_work)
+        hard |= (thresholds <= _LP_THRESHOLDS) & self._leaves_need_lps
         for row in np.flatnonzero(is_open & (thresholds > 0) & hard):
             if self._lp_work <= self.settings.lp_share * self.bounder.work:
                 is_open[row] = self._try_lp(nodes[row[None]]) is not None
         is_leaf = is_open & (thresholds == 0)
         # More iterations settle most leaves far sooner than an LP would.
         again = is_leaf & (nodes.visits < self.settings.leaf_visits)
+        self.hunt.in_leaves(nodes, np.flatnonzero(is_leaf & (nodes.visits == 0)))
         nodes.visits += 1
         nodes.depth += 1
         children = [nodes[np.flatnonzero(again)]] if again.any() else []
@@ -183,30 +199,6 @@ class _Worker:
             if half.size:
                 children.append(split(bounded.relaxation, half, quantity[half], at[half]))
         return children
-
-    def _look_for_witnesses(self, bounded: Bounded) -> None:
-        inquiry, nodes, subnetwork = self.inquiry, bounded.nodes, self.problem.subnetwork
-        rows = np.flatnonzero(bounded.open)
-        if not rows.size or inquiry.finished:
-            return
-        rows = rows[np.argsort(-nodes.priority[rows], kind="stable")]
-        inquiry.offer(subnetwork.full_input(bounded.x(rows[:4])))
-        self.bounder.count(4, 10)
-        if not (self.settings.attack and self.problem.inputs) or inquiry.finished:
-            return
-        cases = nodes.case[rows].tolist()
-        chosen = np.argmin([self._attacks[c].runs if c in self._attacks else 0 for c in cases])
-        case = self.search.cases[cases[chosen]]
-        if cases[chosen] not in self._attacks:
-            self._attacks[cases[chosen]] = Attack(self.problem, case.targets, self.rng)
-        attack = self._attacks[cases[chosen]]
-        sure = inquiry.deciding and inquiry.trusts_network and case.targets is case.margin
-        best = attack.run(bounded.x(rows[[chosen]])[0], 0.0 if sure else np.inf, inquiry.deadline)
-        inquiry.offer(subnetwork.full_input(best))
-        self.bounder.count(3 * attack.batch, 2 * STEPS)
-        rounds = inquiry.network.arithmetic == "runtime" and not inquiry.finished
-        if rounds and attack.with_rounding(case.margin) >= 0:
-            self.search.rounding_blocks()
 
     def _try_lp(self, node: Nodes) -> Relaxed | None:
         """None if it settles the node."""
@@ -221,6 +213,7 @@ class _Worker:
     def _finish(self, leaf: Bounded) -> list[Nodes]:
         """With no breakpoint left an LP is exact, but for a grid."""
         search, inquiry, nodes = self.search, self.inquiry, leaf.nodes
+        self._leaves_need_lps |= not self.problem.has_two_step_blocks
         if (relaxed := self._try_lp(nodes)) is None:
             return []
         if search.stopped:
