@@ -41,7 +41,7 @@ def _digest(function: Callable[..., Any], *options: object) -> str:
     code = function.__code__
     used = [function.__globals__[name] for name in code.co_names if name in function.__globals__]
     constants = [value for value in used if isinstance(value, Number | tuple)]
-    kernels = [value.__qualname__ for value in used if is_jitted(value)]
+    kernels = [value.py_func.__qualname__ for value in used if is_jitted(value)]
     literals = [value for value in code.co_consts if isinstance(value, Number | tuple)]
     parts = code.co_code, code.co_names, literals, constants, kernels, options
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:12]
