@@ -154,7 +154,7 @@ def test_ctrl_c_in_a_mip_is_no_solver_error(solver):
     # From another process, since a solver may keep Python's other threads waiting.
     interrupt = ["sh", "-c", f"sleep 1; kill -INT {os.getpid()}"]
     with subprocess.Popen(interrupt), pytest.raises(KeyboardInterrupt):
-        sv.maximize(*branching_problem([40, 40, 40, 1]), "bigm-mip", solver, time_limit=30)
+        sv.maximize(*branching_problem([40, 40, 40, 1]), "bigm-mip", solver, time_limit=10)
 
 
 def branching_problem(sizes=(5, 7, 7, 1)):

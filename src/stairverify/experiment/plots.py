@@ -168,7 +168,8 @@ def _network_panels(
 ) -> Iterator[tuple[Axes, pd.DataFrame]]:
     """One panel for each network, with ε along the bottom and one scale for all."""
     panels = rows.groupby("network", sort=False)
-    across, down = min(len(panels), PANELS_IN_A_ROW), math.ceil(len(panels) / PANELS_IN_A_ROW)
+    down = math.ceil(len(panels) / PANELS_IN_A_ROW)
+    across = math.ceil(len(panels) / down)
     figure.set_size_inches(2.6 + 2.6 * across, 3.4 * down)
     first = None
     for index, (network, panel) in enumerate(panels):
