@@ -7,7 +7,7 @@ import pytest
 
 import stairverify as sv
 from stairverify.bounds.deeppoly import deeppoly
-from stairverify.search.enumeration import enumerate_patterns, pattern_bits
+from stairverify.search.enumeration import enumerate_patterns
 from stairverify.search.nodes import Nodes
 from stairverify.search.problem import INTERCEPT, Problem
 from stairverify.search.relaxation import Relaxation
@@ -51,7 +51,7 @@ def test_every_pattern_that_reaches_the_cutoff_survives_and_few_others(seed):
 
     problem, own = relaxation.problem, relaxation.problem.blocks[0].neurons
     pieces = Relaxation(problem, children).pieces[:, :, own]
-    assert not pattern_bits(problem, pieces).any()
+    assert not problem.pattern_bits(pieces).any()
     left = {tuple(levels) for levels in problem.table[pieces[:, 0], INTERCEPT]}
     changing = patterns[:, np.ptp(patterns, axis=0) > 0]
     assert {tuple(levels) for levels in changing[values >= cutoff]} <= left

@@ -6,6 +6,8 @@ import numpy as np
 
 from stairverify.deadline import Deadline
 from stairverify.model.arrays import Array
+from stairverify.search.cayley import Cuts
+from stairverify.search.cayley_proposer import choose_cuts
 from stairverify.search.curvature import Curvature
 from stairverify.search.curved_proposer import CurvedDescent
 from stairverify.search.evaluator import Queries, evaluate
@@ -19,6 +21,7 @@ _ENTRIES = 2**17  # queries times neurons at once, so that a descent stays in th
 # A proof is worth its cost if it settles the node, or leaves at most this share of its gap.
 _WORTH_PROVING = 0.8
 _WIDEST_GAP = 1e30
+_EDGE_COST = 16  # in multiplications, for one sweep
 
 
 @dataclass(eq=False)
@@ -80,7 +83,11 @@ class Bounder:
 
     def leads(self, relaxation: Relaxation, iterations: int) -> Bounded:
         """Bound each node's lead with linear duals."""
-        nodes, hulls, queries = relaxation.nodes, hulls_of(relaxation), self._leads(relaxation)
+        nodes, hulls, queries = (
+            relaxation.nodes,
+            hulls_of(relaxation),
+            self.lead_queries(relaxation),
+        )
         descent = Descent(relaxation, hulls, queries, self.settings)
         descent.run(iterations - 1, self.deadline)
         t = descent.t.copy()
@@ -90,9 +97,13 @@ class Bounder:
         self.count(len(nodes), 2 * iterations + 6)
 
         lower, upper = nodes.limits[queries.node, :, nodes.lead].T
-        nodes.gap = np.fmin((upper - lower) / 2 + descent.lowest, _WIDEST_GAP)
+        cuts, estimates = self._with_cuts(relaxation, descent)
+        nodes.gap = np.fmin((upper - lower) / 2 + estimates, _WIDEST_GAP)
         if (rows := np.flatnonzero(nodes.gap < _WORTH_PROVING * (upper - lower))).size:
-            nodes.gap[rows] = self._prove(relaxation, queries[rows], descent.best[rows])
+            duals = descent.best[rows]
+            nodes.gap[rows] = self._prove(
+                relaxation, queries[rows], duals, cuts=cuts and cuts[rows]
+            )
         nodes.slopes, nodes.multipliers, nodes.pace = (
             descent.slopes,
             descent.multipliers,
@@ -108,7 +119,9 @@ class Bounder:
         """Bound each node's lead after another leg of the descent with quadratic cuts."""
         relaxation, iterations = bounded.relaxation, self.settings.leg_iterations
         descent.run(iterations, self.deadline)
-        found = self._prove(relaxation, self._leads(relaxation), descent.duals, descent.curvature)
+        found = self._prove(
+            relaxation, self.lead_queries(relaxation), descent.duals, descent.curvature
+        )
         bounded.nodes.curved_gap, bounded.spread = found, descent.spread
         self.count(found.size, 8 * iterations)
         self.work += found.size * self.problem.eigenvalue_cost * (iterations + 4)
@@ -129,14 +142,25 @@ class Bounder:
             part = queries[start : start + size]
             descent = Descent(relaxation, hulls, part, self.settings)
             descent.run(iterations, self.deadline)
-            if (rows := np.flatnonzero(descent.lowest < aims[start : start + size])).size:
-                bounds[start + rows] = evaluate(relaxation, part[rows], descent.best[rows])
+            cuts, estimates = self._with_cuts(relaxation, descent)
+            if (rows := np.flatnonzero(estimates < aims[start : start + size])).size:
+                duals, cuts = descent.best[rows], cuts and cuts[rows]
+                bounds[start + rows] = evaluate(relaxation, part[rows], duals, cuts=cuts)
             self.count(len(part), 2 * iterations - 1)
             self.count(rows.size, 2)
         relaxation.nodes.narrow(queries.node, queries.quantity, queries.sign, bounds)
         return np.isfinite(bounds)
 
-    def _leads(self, relaxation: Relaxation) -> Queries:
+    def _with_cuts(self, relaxation: Relaxation, descent: Descent) -> tuple[Cuts | None, Array]:
+        """Cayley cuts for its best duals, where the network takes them, and the new estimates."""
+        if (edges := self.problem.edges) is None:
+            return None, descent.lowest
+        sweeps, count = self.settings.cayley_sweeps, descent.node.size
+        cuts, gains = choose_cuts(relaxation, descent.node, descent.best, sweeps)
+        self.work += self.problem.work(count) + count * sweeps * _EDGE_COST * edges[1].size
+        return cuts, descent.lowest - gains
+
+    def lead_queries(self, relaxation: Relaxation) -> Queries:
         count = len(relaxation.nodes)
         return Queries(
             np.arange(count), self.problem.inputs + relaxation.nodes.lead, np.ones(count)
@@ -148,9 +172,13 @@ class Bounder:
         leads: Queries,
         duals: Array,
         curvature: Curvature | None = None,
+        cuts: Cuts | None = None,
     ) -> Array:
         """The gaps that these duals leave. A node with none is marked as empty."""
-        bounds, limits = evaluate(relaxation, leads, duals, curvature), relaxation.nodes.limits
+        bounds, limits = (
+            evaluate(relaxation, leads, duals, curvature, cuts),
+            relaxation.nodes.limits,
+        )
         node, lead = leads.node, leads.quantity - self.problem.inputs
         limits[node, 1, lead] = np.fmin(limits[node, 1, lead], bounds)
         relaxation.empty[node] |= bounds < limits[node, 0, lead]

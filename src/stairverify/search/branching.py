@@ -85,6 +85,8 @@ def choose_splits(bounded: Bounded, settings: Settings) -> tuple[Array, Array]:
     """For each node with a breakpoint left: a quantity, and where to split it."""
     relaxation, problem = bounded.relaxation, bounded.relaxation.problem
     own, inherited = blame(bounded, settings)
+    if problem.has_few_patterns:  # only the first block's splits lead towards their enumeration
+        own[:, :, problem.blocks[0].stop :] = 0
     quantity, (at, gain) = np.empty(len(own), np.int64), np.empty((2, len(own)))
     moving = settings.moving * bounded.stiffness, _MOST_MOVING * bounded.nodes.gap
     pieces = bounded.nodes.limits, relaxation.pieces, problem.table

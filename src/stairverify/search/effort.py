@@ -12,11 +12,8 @@ from stairverify.model.arrays import Array
 from stairverify.search.bounding import Bounded, Bounder
 from stairverify.search.branching import blame, choose_splits, split
 from stairverify.search.curved_proposer import CurvedDescent, first_curved
-from stairverify.search.enumeration import pattern_bits
 from stairverify.search.nodes import Nodes
-from stairverify.search.problem import Problem
 from stairverify.search.relaxation import Relaxation
-from stairverify.search.settings import Settings
 from stairverify.search.tightening import probe, round_passes, tighten
 
 _PLAIN_PASSES = 25  # what a node without a round costs
@@ -30,7 +27,7 @@ class Effort:
         # Recent first rounds' drops, and the splits' drops that came before them.
         self._rounds = np.ones(2) * 1e-300
         # Plain nodes then go through the patterns sooner than stronger bounds could save them.
-        self._enumerates = _has_few_patterns(bounder.problem, bounder.settings)
+        self._enumerates = bounder.problem.has_few_patterns
 
     def first_look(self, relaxation: Relaxation) -> Bounded:
         nodes, settings = relaxation.nodes, self.settings
@@ -188,12 +185,6 @@ class Effort:
             debt[:], level, rounds = 0, level[more] + expected, rounds + 1
             done.append(bounded)
         return done
-
-
-def _has_few_patterns(problem: Problem, settings: Settings) -> bool:
-    """In two layers of steps, the first one's levels fix everything, and most have no input."""
-    bits = pattern_bits(problem, problem.pieces)
-    return not problem.asked_inputs and bool(bits <= settings.pattern_bits)
 
 
 def _drop(before: Array, bounded: Bounded) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from stairverify.model.arrays import Array
 from stairverify.search.compiled import kernel
 from stairverify.search.nodes import Nodes
-from stairverify.search.problem import INTERCEPT, LEFT, Problem
+from stairverify.search.problem import INTERCEPT, LEFT
 from stairverify.search.relaxation import Relaxation
 
 _SCALE = 32_000  # of all losses of one margin together, and of all gains
@@ -20,14 +20,6 @@ _LANES = 64  # breakpoints come so many at a time, which leaves no remainder to 
 _MOST_SURVIVORS = 16
 _FIRST_VISITS = 400  # before the share of patterns that are done says anything
 _LOOP_COST, _SETUP_VISITS = 128, 2_000  # in half multiplications, of which a breakpoint takes one
-
-
-def pattern_bits(problem: Problem, pieces: Array) -> Array:
-    """The logarithm of the number of patterns; infinite in a network of another kind."""
-    if not problem.has_two_step_blocks:
-        return np.full(pieces.shape[:-2], np.inf)
-    first, last = np.moveaxis(pieces[..., problem.blocks[0].neurons], -2, 0)
-    return np.log2((last - first + 1).astype(np.float32)).sum(axis=-1)
 
 
 def enumerate_patterns(

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stairverify.model.arrays import Array
+from stairverify.search.cayley import Cuts, add_cuts
 from stairverify.search.compiled import kernel
 from stairverify.search.curvature import Curvature, quadratic_terms
 from stairverify.search.problem import HEIGHT, INTERCEPT, LEFT, SLOPE, STRAY, Problem
@@ -36,13 +37,18 @@ class Queries:
 
 
 def evaluate(
-    relaxation: Relaxation, queries: Queries, duals: Array, curvature: Curvature | None = None
+    relaxation: Relaxation,
+    queries: Queries,
+    duals: Array,
+    curvature: Curvature | None = None,
+    cuts: Cuts | None = None,
 ) -> Array:
     """A bound for each query, from its row of duals, whatever that holds."""
     problem, duals = relaxation.problem, duals.astype(np.float64)
-    on_outputs = np.zeros((len(queries), problem.inputs + problem.neurons))
-    for block in range(len(problem.blocks))[::-1]:
-        pull_back(problem, block, duals, on_outputs)
+    if cuts is not None:
+        duals[:, problem.blocks[0].neurons][cuts.is_cut] = 0
+    on_outputs = pulled_back(problem, duals)
+    of_cuts = 0 if cuts is None else add_cuts(relaxation, queries.node, cuts, on_outputs)
     bounds = np.empty(len(queries))
     terms = np.zeros((0, 4, 0)) if curvature is None else quadratic_terms(relaxation, curvature)
     _lagrangian(
@@ -65,7 +71,16 @@ def evaluate(
         np.empty((2, problem.neurons)),
         bounds,
     )
+    bounds += of_cuts
     return np.where(np.isfinite(bounds), bounds, np.inf)
+
+
+def pulled_back(problem: Problem, duals: Array) -> Array:
+    """μ = Wᵀλ."""
+    on_outputs = np.zeros((len(duals), problem.inputs + problem.neurons), duals.dtype)
+    for block in reversed(range(len(problem.blocks))):
+        pull_back(problem, block, duals, on_outputs)
+    return on_outputs
 
 
 def pull_back(problem: Problem, number: int, duals: Array, on_outputs: Array) -> None:

@@ -7,7 +7,8 @@ import numpy as np
 
 from stairverify.bounds.envelope import Corners
 from stairverify.bounds.subnetwork import Stage, Subnetwork
-from stairverify.model.arrays import Array
+from stairverify.model.arrays import Array, unrolled
+from stairverify.model.matrices import cost
 from stairverify.model.rounding import relative_error
 from stairverify.search.operators import Operator
 from stairverify.search.settings import Settings
@@ -17,6 +18,7 @@ LEFT, SLOPE, INTERCEPT, ROUNDS, HEIGHT, STRAY = 0, 1, 2, 3, 4, 6
 
 _NEURON_COST, _INPUT_COST = 60, 10  # of a pass, in multiplications
 _CALL_COST = 150_000  # of a call into NumPy or a kernel
+_MOST_EDGES = 2**20
 _MOST_COUPLED, _MOST_UNROLLED = 512, 2_048  # neurons
 _MOST_ENTRIES = 2**18  # rows times neurons in one batch, unless a single row is larger
 
@@ -93,6 +95,10 @@ class Problem:
         if not (self.bends_before[pieces[1]] > self.bends_before[pieces[0] + 2]).any():
             self.bends = self.bends[:0]
 
+        self.edges = self._edges() if settings.cayley_cuts else None
+        is_few = self.pattern_bits(self.pieces) <= settings.pattern_bits
+        self.has_few_patterns = bool(is_few) and not self.asked_inputs
+
         # Of a pass for one query, and of an iteration with quadratic cuts.
         self.cost = sum(block.weights.cost for block in self.blocks)
         self.cost += _NEURON_COST * self.neurons + _INPUT_COST * inputs
@@ -104,6 +110,13 @@ class Problem:
         if self.most_rows == 1:
             for stage in stages:
                 stage.forget_envelope()
+
+    def pattern_bits(self, pieces: Array) -> Array:
+        """The logarithm of the number of the first block's patterns, if they can be enumerated."""
+        if not self.has_two_step_blocks:
+            return np.full(pieces.shape[:-2], np.inf)
+        first, last = np.moveaxis(pieces[..., self.blocks[0].neurons], -2, 0)
+        return np.log2((last - first + 1).astype(np.float32)).sum(axis=-1)
 
     def work(self, rows: int) -> float:
         """Of a pass for so many queries, in multiplications."""
@@ -133,6 +146,22 @@ class Problem:
             if start < stop:
                 columns[start:stop, block.neurons] = block.dense.T
         return columns
+
+    def _edges(self) -> tuple[Array, Array, Array] | None:
+        """The first block's weights as CSR arrays, if it takes Cayley cuts.
+
+        A dense block takes quadratic cuts instead, which gain far more there. A side of a cut is
+        held by the graph's four points, so no activation may have a bend between them.
+        """
+        stage = self.subnetwork.all_stages[0]
+        if isinstance(stage.weights, np.ndarray) or cost(stage.weights) > _MOST_EDGES:
+            return None
+        if self.bends.size or len(self.blocks) == 1:
+            return None
+        matrix = unrolled(stage.weights).copy()
+        matrix.eliminate_zeros()
+        columns = matrix.indices.astype(np.int64) + stage.reads.start
+        return matrix.indptr.astype(np.int64), columns, matrix.data.astype(np.float64)
 
     def _agility(self) -> Array:
         """How much more a dual moves each sum than if that read all inputs alike.

@@ -19,9 +19,10 @@ class Settings:
     enumeration: bool = True
     probing: bool = True
     curvature: bool = True
+    cayley_cuts: bool = True
 
     # Work, in multiplications: of one batch, of a node's round, and of one block's eigenvalue.
-    batch_work: float = 1e9
+    batch_work: float = 2e9
     round_work: float = 2e9
     eigenvalue_work: float = 2e8
     attack_share: float = 0.1
@@ -39,6 +40,7 @@ class Settings:
     patient_iterations: int = 10
     query_iterations: int = 4
     probe_iterations: int = 2
+    cayley_sweeps: int = 2
     leaf_visits: int = 2  # with more iterations each, before an LP takes over
     step: float = 0.16
     derived_step: float = 0.05  # as a share, for a limit that no split has set
@@ -53,7 +55,7 @@ class Settings:
     curved_rates: tuple[float, float, float, float] = (0.045, 0.35, 0.22, 0.08)
     heat: float = 0.045  # how far the maxima are smoothed at first
     ageing: float = 15  # iterations after which the heat and the rates have halved
-    child_age: float = 40
+    child_age: float = 60
     squarings: int = 5  # of the Gram matrix, for its largest eigenvalue
 
     # The effort. Gains are the shares of a gap that a leg must take for another to follow.
@@ -64,7 +66,7 @@ class Settings:
     root_leg_gain: float = 0.06
     leg_gain: float = 0.3
     # Of the linear gap: what the cuts may leave of a root's, and of a child's, to be kept.
-    curved_share: float = 0.3
+    curved_share: float = 0.4
     child_share: float = 0.8
     # Two blocks of steps. A node with at most so many bits of patterns may be gone through in so
     # many visits, and a root with at most `pattern_bits` has only plain nodes under it.

@@ -13,7 +13,7 @@ from stairverify.model.arrays import Array
 from stairverify.search.bounding import Bounded, Bounder
 from stairverify.search.branching import choose_splits, split, split_off_grid
 from stairverify.search.effort import Effort
-from stairverify.search.enumeration import enumerate_patterns, pattern_bits
+from stairverify.search.enumeration import enumerate_patterns
 from stairverify.search.frontier import Frontier
 from stairverify.search.nodes import Nodes
 from stairverify.search.presolve import cases_of
@@ -31,7 +31,7 @@ from stairverify.verifiers.witness import offer_solution
 _OPTIMALITY, _ROUNDINGS, _ALLOWANCES = 1e-7, 100, 2
 _BATCH_ENTRIES = 2**16  # nodes times neurons, so that a batch stays in the cache
 # An LP may take a node with so few breakpoints, or whose duals are so far behind its bound.
-_LP_THRESHOLDS, _LP_LAG = 8, 2
+_LP_THRESHOLDS, _LP_LAG, _CHEAP_LP = 8, 2, 1e9
 _LAST_LOOK = 200  # nodes
 _TINY = float(np.finfo(np.float64).tiny)
 
@@ -157,7 +157,7 @@ class _Worker:
 
     def _enumerate(self, bounded: Bounded) -> list[Nodes]:
         relaxation, settings = bounded.relaxation, self.settings
-        bits = pattern_bits(self.problem, relaxation.pieces)
+        bits = self.problem.pattern_bits(relaxation.pieces)
         rows = np.flatnonzero(bounded.open & (bits > 0) & (bits <= settings.enumerated_bits))
         if not (settings.enumeration and rows.size):
             return []
@@ -180,7 +180,7 @@ class _Worker:
         # First-order steps are slow to close a very thin gap, and then split to no end.
         lower, upper = nodes.limits[np.arange(len(nodes)), :, nodes.lead].T
         lags = (nodes.gap > _LP_LAG * (upper - lower)) & (nodes.curved is None)
-        hard = lags & (self._lp_cost < self.settings.batch_work)
+        hard = lags & (self._lp_cost < _CHEAP_LP)
         hard |= (thresholds <= _LP_THRESHOLDS) & self._leaves_need_lps
         for row in np.flatnonzero(is_open & (thresholds > 0) & hard):
             if self._lp_work <= self.settings.lp_share * self.bounder.work:
