@@ -77,6 +77,7 @@ class Bounder:
 
     def __init__(self, problem: Problem, settings: Settings, deadline: Deadline) -> None:
         self.problem, self.settings, self.deadline, self.work = problem, settings, deadline, 0.0
+        self._cuts_pay = False  # for queries too, judged by the last leads
 
     def count(self, rows: int, passes: float) -> None:
         self.work += passes * self.problem.work(rows)
@@ -97,8 +98,10 @@ class Bounder:
         self.count(len(nodes), 2 * iterations + 6)
 
         lower, upper = nodes.limits[queries.node, :, nodes.lead].T
-        cuts, estimates = self._with_cuts(relaxation, descent)
+        cuts, estimates = self._with_cuts(relaxation, descent, True)
         nodes.gap = np.fmin((upper - lower) / 2 + estimates, _WIDEST_GAP)
+        gain = (descent.lowest - estimates).sum()
+        self._cuts_pay = bool(gain > self.settings.cayley_share * np.abs(nodes.gap).sum())
         if (rows := np.flatnonzero(nodes.gap < _WORTH_PROVING * (upper - lower))).size:
             duals = descent.best[rows]
             nodes.gap[rows] = self._prove(
@@ -142,7 +145,7 @@ class Bounder:
             part = queries[start : start + size]
             descent = Descent(relaxation, hulls, part, self.settings)
             descent.run(iterations, self.deadline)
-            cuts, estimates = self._with_cuts(relaxation, descent)
+            cuts, estimates = self._with_cuts(relaxation, descent, self._cuts_pay)
             if (rows := np.flatnonzero(estimates < aims[start : start + size])).size:
                 duals, cuts = descent.best[rows], cuts and cuts[rows]
                 bounds[start + rows] = evaluate(relaxation, part[rows], duals, cuts=cuts)
@@ -151,9 +154,11 @@ class Bounder:
         relaxation.nodes.narrow(queries.node, queries.quantity, queries.sign, bounds)
         return np.isfinite(bounds)
 
-    def _with_cuts(self, relaxation: Relaxation, descent: Descent) -> tuple[Cuts | None, Array]:
+    def _with_cuts(
+        self, relaxation: Relaxation, descent: Descent, wanted: bool
+    ) -> tuple[Cuts | None, Array]:
         """Cayley cuts for its best duals, where the network takes them, and the new estimates."""
-        if (edges := self.problem.edges) is None:
+        if (edges := self.problem.edges) is None or not wanted:
             return None, descent.lowest
         sweeps, count = self.settings.cayley_sweeps, descent.node.size
         cuts, gains = choose_cuts(relaxation, descent.node, descent.best, sweeps)

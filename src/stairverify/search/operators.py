@@ -7,11 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from stairverify.model.arrays import Array, Matrix, dense, magnitudes
+from stairverify.model.convolution import Convolution
 from stairverify.model.matrices import cost, mapped
 
 # A sparse product costs about so many dense ones for each weight.
 _SPARSE_COST = 8
-_MOST_DENSE_WEIGHTS = 2**22
+_MOST_DENSE_WEIGHTS, _MOST_UNROLLED = 2**22, 2**19
 
 
 class Operator:
@@ -19,6 +20,11 @@ class Operator:
 
     def __init__(self, weights: Matrix) -> None:
         size = math.prod(weights.shape)
+        # The transposed product of a thin convolution takes several times as long as in CSR form.
+        if isinstance(weights, Convolution) and weights.nnz <= min(
+            2 * cost(weights), _MOST_UNROLLED
+        ):
+            weights = weights.tocsr()
         if sparse.issparse(weights) and size <= min(
             _SPARSE_COST * weights.nnz, _MOST_DENSE_WEIGHTS
         ):

@@ -23,7 +23,7 @@ class Settings:
 
     # Work, in multiplications: of one batch, of a node's round, and of one block's eigenvalue.
     batch_work: float = 2e9
-    round_work: float = 2e9
+    round_work: float = 7e8
     eigenvalue_work: float = 2e8
     attack_share: float = 0.1
     lp_share: float = 0.5  # for nodes with a few breakpoints left
@@ -61,6 +61,7 @@ class Settings:
     # The effort. Gains are the shares of a gap that a leg must take for another to follow.
     probe_optimism: float = 0.6  # the share of a cap's width that a probe is expected to leave
     round_eagerness: float = 1.3
+    cayley_share: float = 0.15  # of the leads' gap, for other queries to take Cayley cuts too
     root_round_gain: float = 0.02
     shared_depth: int = 4  # blocks of neurons, from which all roots share a first round
     root_leg_gain: float = 0.06
