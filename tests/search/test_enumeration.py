@@ -7,6 +7,7 @@ import pytest
 
 import stairverify as sv
 from stairverify.bounds.deeppoly import deeppoly
+from stairverify.deadline import NEVER
 from stairverify.search.enumeration import enumerate_patterns
 from stairverify.search.nodes import Nodes
 from stairverify.search.problem import INTERCEPT, Problem
@@ -46,7 +47,7 @@ def test_every_pattern_that_reaches_the_cutoff_survives_and_few_others(seed):
     net, box, patterns, values = two_layers(seed)
     cutoff = np.sort(values)[-1 - seed % 4]
     relaxation = root(net, box, cutoff)
-    done, children, _ = enumerate_patterns(relaxation, np.arange(1), 1e6)
+    done, children, _ = enumerate_patterns(relaxation, np.arange(1), 1e6, NEVER)
     assert done.tolist() == [0]
 
     problem, own = relaxation.problem, relaxation.problem.blocks[0].neurons
@@ -61,7 +62,7 @@ def test_every_pattern_that_reaches_the_cutoff_survives_and_few_others(seed):
 def test_a_node_is_given_up_if_too_many_patterns_survive_or_too_few_visits_are_allowed():
     net, box, _, values = two_layers(2)
     for cutoff, visits in (np.median(values), 1e6), (values.max(), 1):
-        done, children, _ = enumerate_patterns(root(net, box, cutoff), np.arange(1), visits)
+        done, children, _ = enumerate_patterns(root(net, box, cutoff), np.arange(1), visits, NEVER)
         assert (done.size, len(children)) == (0, 0)
 
 

@@ -5,6 +5,8 @@ many inputs, the sums t that the box allows fill nearly an ellipsoid `táµ€ Q t â
 inverse of `Problem.coupling`. The walk keeps to that, and only its best pattern gets an input.
 """
 
+from contextlib import suppress
+
 import numpy as np
 
 from stairverify.model.arrays import Array
@@ -17,7 +19,6 @@ _FIRST_RADIUS, _GROWTH, _SHRINKAGE = 0.985, 1.003, 0.99
 _ACCEPTED = (0.1, 0.02)  # the share of moves, at a walk's start and at its end
 _MOVE_COST, _NEURON_COST = 1_000, 25  # in multiplications
 _NEWTON_STEPS = 15
-_RIDGE = 1e-4
 
 
 def can_anneal(problem: Problem) -> bool:
@@ -30,8 +31,7 @@ class Annealing:
     def __init__(self, problem: Problem, targets: Array, rng: np.random.Generator) -> None:
         self.problem, self.rng = problem, rng
         self.targets: Array = targets
-        coupling = problem.coupling.astype(np.float64)
-        self.shape: Array = np.linalg.inv(coupling + _RIDGE * np.diag(coupling.diagonal() + 1e-30))
+        self.shape: Array = np.linalg.inv(problem.coupling.astype(np.float64))
         self.radius, self.columns = _FIRST_RADIUS, problem.columns.astype(np.float32)
         # The first sum that each neuron feeds, and the one after its last.
         fed = self.columns != 0
@@ -47,7 +47,7 @@ class Annealing:
         centre = first.dense @ (lower / 2 + upper / 2) + problem.bias[first.neurons]
         sums = problem.bias.copy()
         sums[first.neurons] += first.dense @ x[first.reads]
-        best = np.empty(first.stop, np.int64)
+        best = problem.pieces[0, first.neurons].copy()
         network = self.columns, self.feeds, problem.pieces, problem.table, self.targets
         ellipsoid, draws = (centre, self.shape, self.radius**2), self.rng.random((_MOVES, 2))
         if not _walk(*network, sums, *ellipsoid, self.prices, draws, best) > to_beat:
@@ -90,7 +90,8 @@ def input_between(problem: Problem, start: Array, end: Array) -> Array | None:
         active = aim != without
         wanted = (aim - t + hessian @ duals)[active]
         duals = np.zeros(first.stop)
-        duals[active] = np.linalg.lstsq(hessian[np.ix_(active, active)], wanted, rcond=None)[0]
+        with suppress(np.linalg.LinAlgError):
+            duals[active] = np.linalg.solve(hessian[np.ix_(active, active)], wanted)
     return None
 
 

@@ -26,15 +26,14 @@ class Effort:
         self.bounder, self.settings, self.rng = bounder, bounder.settings, rng
         # Recent first rounds' drops, and the splits' drops that came before them.
         self._rounds = np.ones(2) * 1e-300
-        # Plain nodes then go through the patterns sooner than stronger bounds could save them.
+        # Plain nodes then reach their enumeration sooner than stronger bounds could save them.
         self._enumerates = bounder.problem.has_few_patterns
 
     def first_look(self, relaxation: Relaxation) -> Bounded:
         nodes, settings = relaxation.nodes, self.settings
         before = nodes.gap
-        iterations = (
-            settings.root_iterations if np.isinf(before).any() else settings.lead_iterations
-        )
+        is_new = np.isinf(before).any()
+        iterations = settings.root_iterations if is_new else settings.lead_iterations
         bounded = self.bounder.leads(relaxation, iterations)
         # A child's gap is no wider than its parent's, unless the duals have not caught up.
         lagging = ((nodes.gap > before) & (nodes.curved is None)) | (nodes.visits > 0)
@@ -93,10 +92,8 @@ class Effort:
             return [bounded]
         part = bounded.take_out(gained)
         part.relaxation.refresh()
-        before, part = (
-            part.nodes.gap,
-            self.bounder.leads(part.relaxation, self.settings.lead_iterations),
-        )
+        before = part.nodes.gap
+        part = self.bounder.leads(part.relaxation, self.settings.lead_iterations)
         drop = _drop(before, part)
         part.nodes.debt += drop
         part.nodes.split_drop += (1 - _MEMORY) * drop
@@ -165,13 +162,11 @@ class Effort:
             # A split input changes every limit, and intervals pass on little of that.
             more |= bool(problem.asked_inputs and not rounds)
             # A root's first splits gain far more than the later ones.
-            more |= (
-                (bounded.nodes.depth == 0)
-                & (not problem.asked_inputs)
-                & (expected > settings.root_round_gain * bounded.nodes.gap)
-            )
+            is_root = bounded.nodes.depth == 0
+            gains = expected > settings.root_round_gain * bounded.nodes.gap
+            more |= is_root & gains & (not problem.asked_inputs)
             more &= bounded.open & (cost > 0)
-            more &= (bounded.nodes.depth == 0) | (not self._enumerates)
+            more &= is_root | (not self._enumerates)
             if not more.any():
                 break
             part = bounded.take_out(more)

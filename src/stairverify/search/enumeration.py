@@ -9,6 +9,7 @@ favour. It ignores whether an input has the pattern, and costs a ten-thousandth 
 
 import numpy as np
 
+from stairverify.deadline import Deadline
 from stairverify.model.arrays import Array
 from stairverify.search.compiled import kernel
 from stairverify.search.nodes import Nodes
@@ -17,17 +18,17 @@ from stairverify.search.relaxation import Relaxation
 
 _SCALE = 32_000  # of all losses of one margin together, and of all gains
 _LANES = 64  # breakpoints come so many at a time, which leaves no remainder to a vector loop
-_MOST_SURVIVORS = 16
+_MOST_SURVIVORS, _NODES_AT_ONCE = 16, 8
 _FIRST_VISITS = 400  # before the share of patterns that are done says anything
 _LOOP_COST, _SETUP_VISITS = 128, 2_000  # in half multiplications, of which a breakpoint takes one
 
 
 def enumerate_patterns(
-    relaxation: Relaxation, rows: Array, most_visits: float
+    relaxation: Relaxation, rows: Array, most_visits: float, deadline: Deadline
 ) -> tuple[Array, Nodes, int]:
     """The nodes that were gone through, a child for each pattern that is left, and the work.
 
-    A node is given up if it would take too many visits, or if it leaves too many patterns.
+    A node is given up if it would take too many visits or too long, or leaves too many patterns.
     """
     problem, own = relaxation.problem, relaxation.problem.blocks[0].neurons
     neuron, rises, margins, room = _breakpoints(relaxation, rows)
@@ -50,7 +51,10 @@ def enumerate_patterns(
     patterns, found = np.repeat(pieces[:, :1], _MOST_SURVIVORS, axis=1), np.full(rows.size, -1)
     levels = order, rising, pieces, outputs, problem.table, weights
     sides = gains, margins, np.copysign(scale, rises), room
-    work = _enumerate(np.flatnonzero(usable), *levels, *sides, most_visits, patterns, found)
+    work = 0
+    for some in np.array_split(np.flatnonzero(usable), rows.size // _NODES_AT_ONCE + 1):
+        if not deadline.passed:
+            work += _enumerate(some, *levels, *sides, most_visits, patterns, found)
     parent, place = np.nonzero(np.arange(_MOST_SURVIVORS) < found[:, None])
     return rows[found >= 0], _fixed(relaxation, rows[parent], patterns[parent, place]), work
 

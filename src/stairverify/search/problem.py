@@ -18,6 +18,7 @@ LEFT, SLOPE, INTERCEPT, ROUNDS, HEIGHT, STRAY = 0, 1, 2, 3, 4, 6
 
 _NEURON_COST, _INPUT_COST = 60, 10  # of a pass, in multiplications
 _CALL_COST = 150_000  # of a call into NumPy or a kernel
+_RIDGE = 1e-4
 _MOST_EDGES = 2**20
 _MOST_COUPLED, _MOST_UNROLLED = 512, 2_048  # neurons
 _MOST_ENTRIES = 2**18  # rows times neurons in one batch, unless a single row is larger
@@ -191,7 +192,11 @@ class Problem:
         lower, upper = self.limits[:, block.reads]
         moves = block.dense * (upper / 2 - lower / 2)
         spread = np.linalg.norm(moves / self.unit[:size, None], axis=0) + 1e-30
-        return (2 / np.pi * spread.sum() * (moves / spread) @ moves.T).astype(np.float32)
+        hessian = 2 / np.pi * spread.sum() * (moves / spread) @ moves.T
+        # Positive definite, even with equal neurons or with one that only rounding moves.
+        hessian += np.diag(_RIDGE * (hessian.diagonal() + self.unit[:size] ** 2))
+        is_single = np.abs(np.log10(hessian.diagonal())).max() < 30
+        return hessian.astype(np.float32) if is_single else np.zeros((0, 0), np.float32)
 
 
 def _eigenvalue_cost(stage: Stage) -> int:

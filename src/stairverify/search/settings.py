@@ -9,7 +9,7 @@ class Settings:
     """Pass one as the `method` of `verify` or `maximize`.
 
     The defaults were tuned on the tuning images of `benchmarks/hard_set.py`, on MNIST test images
-    150 to 214 for the paper's networks, and on seven ACAS Xu and `mnistfc` instances.
+    150 to 269 for the paper's networks, and on some VNN-COMP instances (see docs/comparison.md).
     """
 
     # The parts, for measuring their shares and for tests.
@@ -26,7 +26,7 @@ class Settings:
     round_work: float = 7e8
     eigenvalue_work: float = 2e8
     attack_share: float = 0.1
-    lp_share: float = 0.5  # for nodes with a few breakpoints left
+    lp_share: float = 0.5  # for nodes that still have breakpoints
     most_nodes: float = math.inf
     most_bytes: int = 160 * 2**20  # of open nodes, beyond which the search goes depth first
 
@@ -34,7 +34,8 @@ class Settings:
     few_inputs: int = 24
     split_inputs: int = 64
 
-    # The linear duals. Steps are on the scale of a Newton step, and rates on that of a hull.
+    # The linear duals, and Cayley cuts for them. Steps are on the scale of a Newton step, and
+    # rates on that of a hull.
     root_iterations: int = 20
     lead_iterations: int = 3
     patient_iterations: int = 10
@@ -58,7 +59,7 @@ class Settings:
     child_age: float = 60
     squarings: int = 5  # of the Gram matrix, for its largest eigenvalue
 
-    # The effort. Gains are the shares of a gap that a leg must take for another to follow.
+    # The effort. Gains are the shares of a gap that a round or leg must take for another to follow.
     probe_optimism: float = 0.6  # the share of a cap's width that a probe is expected to leave
     round_eagerness: float = 1.3
     cayley_share: float = 0.15  # of the leads' gap, for other queries to take Cayley cuts too

@@ -161,7 +161,8 @@ class _Worker:
         rows = np.flatnonzero(bounded.open & (bits > 0) & (bits <= settings.enumerated_bits))
         if not (settings.enumeration and rows.size):
             return []
-        done, children, work = enumerate_patterns(relaxation, rows, settings.enumerated_visits)
+        limits = settings.enumerated_visits, self.inquiry.deadline
+        done, children, work = enumerate_patterns(relaxation, rows, *limits)
         relaxation.empty[done] = True
         self.bounder.work += work
         return [children]
