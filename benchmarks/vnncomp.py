@@ -3,8 +3,9 @@
     python benchmarks/vnncomp.py FOLDER RECORDS.csv --cpu-limit 30 \\
         --tool 'stairverify=stairverify check {model} {spec} --timeout {timeout}'
 
-FOLDER holds `answers.csv` with the columns model, spec, timeout_s and answer. Finished runs are
-appended to RECORDS.csv and never repeated. Needs psutil. See docs/comparison.md.
+FOLDER, which `vnncomp_draw.py` makes, holds a folder for each benchmark, and `answers.csv` with
+the columns model, spec, timeout_s and answer. Finished runs are appended to RECORDS.csv and never
+repeated. Needs psutil. See docs/comparison.md.
 """
 
 import argparse
@@ -14,13 +15,17 @@ import os
 import re
 import shlex
 import signal
+import statistics
 import subprocess
 import sys
 import tempfile
 import time
+from collections import Counter, defaultdict
 from pathlib import Path
 
 import psutil
+
+Row = dict[str, str]
 
 FIELDS = ["version", "tool", "model", "spec", "cpu_limit", "verdict", "cpu_seconds"]
 VERDICTS = {
@@ -73,12 +78,12 @@ def run(command: list[str], cpu_limit: float, wall_limit: float) -> tuple[str, f
     return "error", used
 
 
-def read_rows(path: Path) -> list[dict[str, str]]:
+def read_rows(path: Path) -> list[Row]:
     with path.open(newline="") as stream:
         return list(csv.DictReader(stream))
 
 
-def measure(options: argparse.Namespace, instances: list[dict[str, str]]) -> None:
+def measure(options: argparse.Namespace, instances: list[Row]) -> None:
     if not options.records.exists():
         options.records.write_text(",".join(FIELDS) + "\n")
     done = {(row["tool"], row["model"], row["spec"]) for row in read_rows(options.records)}
@@ -97,30 +102,39 @@ def measure(options: argparse.Namespace, instances: list[dict[str, str]]) -> Non
                 csv.writer(stream, lineterminator="\n").writerow(row)
 
 
-def table(records: list[dict[str, str]], instances: list[dict[str, str]], cpu_limit: float) -> str:
+def decided(runs: list[Row], cpu_limit: float) -> str:
+    """How many are right within the limit, and their median time."""
+    right = [float(run["cpu_seconds"]) for run in runs if run["verdict"] == run["answer"]]
+    seconds = [each for each in right if each <= cpu_limit]
+    return f"{len(seconds)} ({statistics.median(seconds):.1f} s)" if seconds else "0"
+
+
+def table(records: list[Row], instances: list[Row], cpu_limit: float) -> str:
     """Runs that had a higher limit than `cpu_limit` are shown as if they had had that one."""
     tools = list(dict.fromkeys(row["tool"] for row in records))
     found = {(row["tool"], row["model"], row["spec"]): row for row in records}
-    right, wrong = dict.fromkeys(tools, 0), dict.fromkeys(tools, 0)
-    rows = [["Model", "Property", "Answer", *tools], ["---"] * 3 + ["---:"] * len(tools)]
+
+    def runs(tool: str, group: list[Row]) -> list[Row]:
+        absent = {"verdict": "not run"}
+        return [each | found.get((tool, each["model"], each["spec"]), absent) for each in group]
+
+    benchmarks = defaultdict(list)
     for instance in instances:
-        model, spec, answer = instance["model"], instance["spec"], instance["answer"]
-        cells = [Path(model).stem, Path(spec).stem, answer]
-        for tool in tools:
-            record = found.get((tool, model, spec), {"verdict": "not run", "cpu_seconds": "0"})
-            if record["verdict"] == answer and float(record["cpu_seconds"]) > cpu_limit:
-                cells.append("timeout")
-            elif record["verdict"] == answer:
-                right[tool] += 1
-                cells.append(record["cpu_seconds"])
-            elif record["verdict"] in ("sat", "unsat"):
-                wrong[tool] += 1
-                cells.append("**wrong**")
-            else:
-                cells.append(record["verdict"])
-        rows.append(cells)
-    rows.append([f"**Decided, of {len(instances)}**", "", "", *map(str, right.values())])
-    rows.append(["**Wrong**", "", "", *map(str, wrong.values())])
+        benchmarks[f"`{Path(instance['model']).parts[0]}`"].append(instance)
+    rows = [["Benchmark", "Instances", *tools], ["---"] + ["---:"] * (len(tools) + 1)]
+    for name, group in [*sorted(benchmarks.items()), ("**All**", instances)]:
+        cells = [decided(runs(tool, group), cpu_limit) for tool in tools]
+        rows.append([name, str(len(group)), *cells])
+
+    tallies = [
+        Counter((run["verdict"], run["answer"]) for run in runs(tool, instances)) for tool in tools
+    ]
+    wrong = [tally["sat", "unsat"] + tally["unsat", "sat"] for tally in tallies]
+    rows.append(["Wrong", "", *map(str, wrong)])
+    for name, verdict in [("Errors", "error"), ("Not run", "not run")]:
+        counts = [tally[verdict, "sat"] + tally[verdict, "unsat"] for tally in tallies]
+        if any(counts):
+            rows.append([name, "", *map(str, counts)])
     return "\n".join(f"| {' | '.join(cells)} |" for cells in rows)
 
 
