@@ -1,10 +1,15 @@
-"""What each part of `auto` contributes: the hard instances decided when that part is taken away."""
+"""What each part of `auto` contributes: instances left open, and seconds, when it is taken away.
+
+It also gives the share of the search's time that is in matrix products.
+"""
 
 import argparse
-from collections import Counter
+import cProfile
+import importlib
+import pstats
 from pathlib import Path
 
-from hard_set import NETWORKS, REPORTING, question
+from hard_set import NETWORKS, OTHERS, REPORTING, question
 from instances import require_agreement
 from threadpoolctl import threadpool_limits
 
@@ -14,34 +19,50 @@ from stairverify.search.settings import Settings
 VARIANTS = {
     "Everything": Settings(),
     "No quadratic cuts": Settings(curvature=False),
-    "No tightening": Settings(tightening=False),
+    "No Cayley cuts": Settings(cayley_cuts=False),
+    "No rounds of tightening": Settings(tightening=False),
+    "No probes": Settings(probing=False),
+    "No enumeration": Settings(enumeration=False),
     "No presolve": Settings(presolve=False),
     "No attack": Settings(attack=False),
     "DeepPoly alone": "deeppoly",
 }
+PRODUCTS = ("_product", "_spectrum")
 
 
 def main():
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("data", type=Path, help="the folder of outside data")
     arguments.add_argument("--images", type=int, default=len(REPORTING), help="the first so many")
-    arguments.add_argument("--time-limit", type=float, default=2)
+    arguments.add_argument("--time-limit", type=float, default=3)
     options = arguments.parse_args()
     threadpool_limits(1)
-    counts = {variant: Counter() for variant in VARIANTS}
-    for name in NETWORKS:
-        for image in REPORTING[: options.images]:
-            asked = question(options.data, name, image)
-            statuses = [
-                sv.verify(*asked, method, time_limit=options.time_limit, progress=False).status
-                for method in VARIANTS.values()
-            ]
-            require_agreement((name, image), statuses)
-            for count, status in zip(counts.values(), statuses, strict=True):
-                count[status] += 1
-    print("| Variant | Robust | Unsafe | Unknown |")
-    for variant, count in counts.items():
-        print(f"| {variant} | {count['robust']} | {count['unsafe']} | {count['unknown']} |")
+    importlib.import_module("stairverify.verifiers.branch_and_bound")  # no limit counts this
+    print("| Network | Instances |", " | ".join(VARIANTS), "| In products |")
+    for name in *NETWORKS, *OTHERS:
+        asked = [question(options.data, name, image) for image in REPORTING[: options.images]]
+        print(f"| {name} |", " | ".join(cells(name, asked, options.time_limit)), "|", flush=True)
+
+
+def cells(name, questions, time_limit):
+    """For the instances that the whole search decides and DeepPoly does not."""
+
+    def verdicts(method):
+        return [sv.verify(*q, method, time_limit=time_limit, progress=False) for q in questions]
+
+    with cProfile.Profile() as profile:
+        first = verdicts("auto")
+    pairs = zip(questions, first, strict=True)
+    questions = [q for q, found in pairs if found.status != "unknown" and found.statistics.nodes]
+    results = [verdicts(method) for method in VARIANTS.values()]
+    yield str(len(questions))
+    for instance in zip(*results, strict=True):
+        require_agreement(name, [verdict.status for verdict in instance])
+    for found in results:
+        unknown = sum(verdict.status == "unknown" for verdict in found)
+        yield f"{unknown} ({sum(verdict.statistics.seconds for verdict in found):.1f} s)"
+    seconds = {key[2]: entry[3] for key, entry in pstats.Stats(profile).stats.items()}
+    yield f"{sum(seconds.get(name, 0) for name in PRODUCTS) / seconds.get('_search', 1):.0%}"
 
 
 if __name__ == "__main__":

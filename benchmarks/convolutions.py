@@ -20,6 +20,8 @@ from threadpoolctl import threadpool_limits
 
 import stairverify as sv
 from stairverify.bounds.deeppoly import deeppoly
+from stairverify.deadline import NEVER
+from stairverify.search.settings import Settings
 
 # (convolutions, channels, side); the second of each pair has ten times the neurons.
 LARGE = 13, 64, 32
@@ -92,7 +94,27 @@ def bounding_pass(path, level):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     subnetwork, seconds = timed(lambda: deeppoly(*arguments))
-    return sum(network.sizes[1:]), seconds, peak / 1e6, subnetwork.cut_short
+    return sum(network.sizes[1:]), seconds, peak / 1e6, *node_pass(subnetwork), subnetwork.cut_short
+
+
+def node_pass(subnetwork):
+    """The search's bound on one node: the least of a few times, and the peak memory."""
+    from stairverify.search.bounding import Bounder
+    from stairverify.search.nodes import Nodes
+    from stairverify.search.problem import Problem
+    from stairverify.search.relaxation import Relaxation
+
+    problem = Problem(subnetwork, Settings())
+    root = Nodes.roots(problem, np.zeros(1, int), np.array([problem.neurons - 1]), np.zeros(1))
+
+    def bound():
+        with np.errstate(all="ignore"):
+            Bounder(problem, Settings(), NEVER).leads(Relaxation(problem, root.writable()), 3)
+
+    seconds = min(timed(bound)[1] for _ in range(4))
+    tracemalloc.start()
+    bound()
+    return seconds, tracemalloc.get_traced_memory()[1] / 1e6
 
 
 def load_and_search(path, level, time_limit):
@@ -129,14 +151,18 @@ def main():
                 row = apart(load_and_search, path, level, options.time_limit)
                 print("| {} | {:,} | {:.1f} | {} | {:.1f} | {:.0f} |".format(path.name, *row))
         if options.only != "search":
-            print("| Growth in | Neurons | Pass, s | Peak, MB | Cut short |")
+            print("| Growth in | Neurons | DeepPoly, s | MB | A node, s | MB | Cut short |")
             for name, sizes in PAIRS.items():
                 paths = [apart(write_model, folder, *size) for size in sizes]
                 small, large = (apart(bounding_pass, path, 1 / 255) for path in paths)
                 for row in small, large:
-                    print("| {} | {:,} | {:.2f} | {:.0f} | {:,} |".format(name, *row))
-                ratios = np.divide(large[:3], small[:3])
-                print("| ratio | {:.1f} | {:.1f} | {:.1f} | |".format(*ratios))
+                    print(
+                        "| {} | {:,} | {:.2f} | {:.0f} | {:.3f} | {:.0f} | {:,} |".format(
+                            name, *row
+                        )
+                    )
+                ratios = np.divide(large[:5], small[:5])
+                print("| ratio |", " | ".join(f"{ratio:.1f}" for ratio in ratios), "| |")
 
 
 if __name__ == "__main__":

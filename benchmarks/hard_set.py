@@ -22,6 +22,11 @@ NETWORKS = {
     "lenet_int8": ("int8/lenet_int8.onnx", (0, 1), 4 / 255),
     "residual_int8": ("int8/residual_int8.onnx", (0, 1), 2 / 255),
 }
+# For the parts of the search that none of those needs.
+OTHERS = {
+    "dorefa2-2x256": ("authors/retrained-DoReFa2_Dense256-Dense256.pkl", (-1, 1), 0.016),
+    "strided_float": ("int8/strided_float.onnx", (0, 1), 10 / 255),
+}
 TUNING, REPORTING = range(20), range(100, 120)
 
 
@@ -32,7 +37,7 @@ class _ListsOnly(pickle.Unpickler):
 
 @cache
 def network(data, name):
-    path = data / NETWORKS[name][0]
+    path = data / (NETWORKS | OTHERS)[name][0]
     if path.suffix != ".pkl":
         with warnings.catch_warnings(action="ignore"):
             return sv.load(path)
@@ -54,7 +59,7 @@ def mnist(data):
 
 def question(data, name, image):
     """The arguments of `verify`."""
-    _, (low, high), epsilon = NETWORKS[name]
+    _, (low, high), epsilon = (NETWORKS | OTHERS)[name]
     pixels, labels = mnist(data)
     x = low + pixels[image] * float(high - low) / 255
     return network(data, name), sv.Box.around(x, epsilon, (low, high)), int(labels[image])
