@@ -54,6 +54,14 @@ class Stage:
         """It is most of a stage's memory, and is made again if it is needed."""
         vars(self).pop("envelope", None)
 
+    def renumbered(self, shift: int) -> "Stage":
+        """With its variables so many places earlier. The envelope moves over to the new stage."""
+        reads = slice(max(self.reads.start - shift, 0), max(self.reads.stop - shift, 0))
+        moved = replace(self, reads=reads, first_output=self.first_output - shift)
+        vars(moved)["envelope"] = self.envelope
+        self.forget_envelope()
+        return moved
+
     def select(self, neurons: Array) -> "Stage":
         if np.array_equal(neurons, np.arange(self.size)):
             return replace(self, weights=fastest(self.weights), drift=fastest(self.drift))

@@ -82,13 +82,10 @@ class Bounder:
     def count(self, rows: int, passes: float) -> None:
         self.work += passes * self.problem.work(rows)
 
-    def leads(self, relaxation: Relaxation, iterations: int) -> Bounded:
-        """Bound each node's lead with linear duals."""
-        nodes, hulls, queries = (
-            relaxation.nodes,
-            hulls_of(relaxation),
-            self.lead_queries(relaxation),
-        )
+    def leads(self, relaxation: Relaxation, iterations: int, hulls: Array | None = None) -> Bounded:
+        """Bound each node's lead with linear duals. Outdated `hulls` are written over."""
+        nodes, queries = relaxation.nodes, self.lead_queries(relaxation)
+        hulls = hulls_of(relaxation, hulls)
         descent = Descent(relaxation, hulls, queries, self.settings)
         descent.run(iterations - 1, self.deadline)
         t = descent.t.copy()

@@ -39,7 +39,10 @@ class Effort:
         lagging = ((nodes.gap > before) & (nodes.curved is None)) | (nodes.visits > 0)
         if (rows := np.flatnonzero(bounded.open & lagging)).size:
             iterations = settings.patient_iterations * (1 + int(nodes.visits[rows].max()))
-            bounded.put(rows, self.bounder.leads(relaxation[rows], iterations))
+            if rows.size == len(nodes):  # on a large network, a copy is hundreds of megabytes
+                bounded = self.bounder.leads(relaxation, iterations, bounded.hulls)
+            else:
+                bounded.put(rows, self.bounder.leads(relaxation[rows], iterations))
         drop = _drop(before, bounded)
         nodes.debt += drop
         if nodes.curved is None:
@@ -172,13 +175,13 @@ class Effort:
             part = bounded.take_out(more)
             before, debt = part.nodes.gap, part.nodes.debt
             tighten(part, self.bounder, self.rng)
-            bounded = self.bounder.leads(part.relaxation, 2 * settings.lead_iterations)
+            bounded = self.bounder.leads(part.relaxation, 2 * settings.lead_iterations, part.hulls)
             expected = _drop(before, bounded)
             if (known := np.isfinite(debt + expected) & (debt > 0)).any():
                 self._rounds *= 0.97 ** min(np.count_nonzero(known), 10)
                 self._rounds += expected[known].sum(), debt[known].sum()
             debt[:], level, rounds = 0, level[more] + expected, rounds + 1
-            done.append(bounded)
+            done = [*(each for each in done if each.open.any()), bounded]
         return done
 
 

@@ -85,12 +85,7 @@ def on_input_levels(subnetwork: Subnetwork) -> Subnetwork:
     grid = Grid.of(low, step, np.maximum(np.abs(low), np.abs(high)))
     if not grid.grain.all():
         return subnetwork
-
-    def shifted(stage: Stage) -> Stage:
-        reads = slice(max(stage.reads.start - inputs, 0), max(stage.reads.stop - inputs, 0))
-        return replace(stage, reads=reads, first_output=stage.first_output - inputs)
-
-    *stages, objectives = map(shifted, later)
+    *stages, objectives = (stage.renumbered(inputs) for stage in later)
     parts = Box(low, high), np.arange(first.size), tuple(stages), objectives, grid
     return _OnLevels(*parts, original=subnetwork, columns=columns, weights=matrix.data)
 

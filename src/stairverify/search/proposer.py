@@ -28,9 +28,9 @@ _SLOPE_DECAY = 0.3
 _ZERO, _ONE, _TINY = np.float32(0), np.float32(1), np.float32(1e-30)
 
 
-def hulls_of(relaxation: Relaxation) -> Array:
+def hulls_of(relaxation: Relaxation, out: Array | None = None) -> Array:
     problem, nodes = relaxation.problem, relaxation.nodes
-    hulls = np.empty((len(nodes), 21, problem.neurons), np.float32)
+    hulls = np.empty((len(nodes), 21, problem.neurons), np.float32) if out is None else out
     first = sum(block.reads.stop <= problem.inputs for block in problem.blocks)
     _hulls(
         relaxation.points,

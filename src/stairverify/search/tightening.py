@@ -35,7 +35,10 @@ def tighten(bounded: Bounded, bounder: Bounder, rng: np.random.Generator, cases:
         if node.size and not bounder.deadline.passed:
             sides = np.tile([1.0, -1.0], node.size)
             queries = Queries(node.repeat(2), start + quantity.repeat(2), sides)
-            hulls, iterations = hulls_of(relaxation), bounder.settings.query_iterations
+            hulls, iterations = (
+                hulls_of(relaxation, bounded.hulls),
+                bounder.settings.query_iterations,
+            )
             aims = np.full(len(queries), np.inf)
             if number:
                 aims = hulls[queries.node, PLACES + 3, queries.quantity - problem.inputs]

@@ -32,6 +32,7 @@ _OPTIMALITY, _ROUNDINGS, _ALLOWANCES = 1e-7, 100, 2
 _BATCH_ENTRIES = 2**16  # nodes times neurons, so that a batch stays in the cache
 # An LP may take a node with so few breakpoints, or whose duals are so far behind its bound.
 _LP_THRESHOLDS, _LP_LAG, _CHEAP_LP = 8, 2, 1e9
+_BYTES_WHILE_BOUNDED = 300  # for each neuron of a node
 _LAST_LOOK = 200  # nodes
 _TINY = float(np.finfo(np.float64).tiny)
 
@@ -62,7 +63,8 @@ class BranchAndBound:
             self.rows[at, case.rows] = self.margins[at, case.margin] = True
         leads = np.array([case.targets[0] for case in self.cases])
         bounds = np.where(self.margins, objectives.upper, np.inf).min(axis=1)
-        self.frontier = Frontier(self.problem, len(self.cases), settings.most_bytes)
+        most_bytes = settings.most_bytes - _BYTES_WHILE_BOUNDED * self.problem.neurons
+        self.frontier = Frontier(self.problem, len(self.cases), most_bytes)
         for cases in np.array_split(
             np.arange(leads.size), -(-leads.size // self.problem.most_rows)
         ):
