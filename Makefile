@@ -18,7 +18,7 @@ INSTALL = $(BIN)/python -m pip install --quiet --no-deps --no-compile
 PYTEST = $(BIN)/pytest --numprocesses auto --maxprocesses 4
 PIN = uv pip compile --quiet --python-version 3.11 --no-annotate --custom-compile-command 'make pin'
 
-.PHONY: quick paper publish regenerate reverify data test test-slow lint env pin
+.PHONY: quick paper publish regenerate reverify data test test-slow lint env kernels pin
 
 quick: env
 	$(SNAKEMAKE) --configfile workflow/configs/quick.yaml $(ARGS)
@@ -41,7 +41,7 @@ reverify: results/published/records.jsonl.gz env
 data: $(VENV)/.development
 	PYTHONPATH=benchmarks $(BIN)/python -m outside_data $(DATA) $(ARGS)
 
-test: $(VENV)/.development
+test: $(VENV)/.development kernels
 	$(PYTEST) --dist loadfile
 
 test-slow: $(VENV)/.exporters
@@ -55,6 +55,10 @@ lint: $(VENV)/.development
 	$(BIN)/snakemake --lint
 
 env: $(VENV)/.requirements
+
+# Once, so that parallel jobs do not each compile the search's loops.
+kernels: env
+	$(BIN)/python -c 'import stairverify.verifiers.branch_and_bound'
 
 pin:
 	$(PIN) --extra larq pyproject.toml envs/requirements.in --output-file envs/requirements.txt

@@ -45,7 +45,7 @@ def labels(inputs, content, *flags):
         npz(y=[2, 3, 1], x=[0]),
         workbook(Labels=[["label"], [2], [3], [1]]),
     ],
-    ids=lambda content: ascii(content[:16]),
+    ids=lambda content: ascii(content[:10]),  # after that, a workbook has the time of day
 )
 def test_labels_in_order(content):
     assert labels("rows.csv", content, *CLASSES) == [2, 3, 1]
