@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
-from random_models import quantities
+from random_models import quantities, samples
 
 import stairverify as sv
 from stairverify.bounds.deeppoly import deeppoly
@@ -73,3 +73,21 @@ def test_they_take_most_of_what_the_lp_gains_from_its_cuts_and_no_more(seed):
     cuts, _ = choose_cuts(root.relaxation, lead.node, root.duals, 10)
     bound = evaluate(root.relaxation, lead, root.duals, cuts=cuts)[0]
     assert cayley - 0.01 * (bigm - cayley) <= bound <= cayley + 0.3 * (bigm - cayley)
+
+
+@pytest.mark.parametrize("act", KINKED)
+@pytest.mark.parametrize("sign", [1, -1])
+def test_for_a_single_neuron_any_slopes_between_the_sides_give_its_maximum_or_more(act, sign):
+    """Here nothing else adds to the bound, so a fault in either side shows."""
+    rng = np.random.default_rng(0)
+    for _ in range(10):
+        first = sv.convolution(rng.normal(size=(1, 1, 2, 2)), [0], (1, 2, 2), act)
+        net = sv.Network([first, sv.Layer([[sign]], [0])])
+        box = sv.Box.around(rng.normal(size=4) / 20, 0.3)
+        root, bounder = bounded_root(net, box, Settings())
+        lead = bounder.lead_queries(root.relaxation)
+        for _ in range(20):
+            sides = np.sort(rng.choice([-1, 0, 0.2, 1], 2, replace=False))
+            cuts = Cuts(np.ones((1, 1), bool), sides[None, None], rng.uniform(*sides, (1, 4)))
+            bound = evaluate(root.relaxation, lead, root.duals, cuts=cuts)[0]
+            assert bound >= net(samples(box, rng, 200)).max()
