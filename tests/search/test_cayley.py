@@ -75,7 +75,7 @@ def test_they_take_most_of_what_the_lp_gains_from_its_cuts_and_no_more(seed):
     assert cayley - 0.01 * (bigm - cayley) <= bound <= cayley + 0.3 * (bigm - cayley)
 
 
-@pytest.mark.parametrize("act", KINKED)
+@pytest.mark.parametrize("act", [*KINKED, sv.PiecewiseLinear([0], [-1, 0], [0, 0])])
 @pytest.mark.parametrize("sign", [1, -1])
 def test_for_a_single_neuron_any_slopes_between_the_sides_give_its_maximum_or_more(act, sign):
     """Here nothing else adds to the bound, so a fault in either side shows."""
