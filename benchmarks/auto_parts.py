@@ -7,6 +7,7 @@ import argparse
 import cProfile
 import importlib
 import pstats
+from collections import Counter
 from pathlib import Path
 
 from hard_set import NETWORKS, OTHERS, REPORTING, question
@@ -25,21 +26,23 @@ VARIANTS = {
     "No enumeration": Settings(enumeration=False),
     "No presolve": Settings(presolve=False),
     "No attack": Settings(attack=False),
-    "DeepPoly alone": "deeppoly",
 }
-PRODUCTS = ("_product", "_spectrum")
+LOOP = "branch_and_bound", "work"
+PRODUCTS = ("operators", "_product"), ("curved_proposer", "_spectrum")
 
 
 def main():
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("data", type=Path, help="the folder of outside data")
     arguments.add_argument("--images", type=int, default=len(REPORTING), help="the first so many")
-    arguments.add_argument("--time-limit", type=float, default=3)
+    arguments.add_argument("--time-limit", type=float, default=2)
+    every = [*NETWORKS, *OTHERS]
+    arguments.add_argument("--networks", nargs="+", choices=every, default=every, metavar="NAME")
     options = arguments.parse_args()
     threadpool_limits(1)
     importlib.import_module("stairverify.verifiers.branch_and_bound")  # no limit counts this
     print("| Network | Instances |", " | ".join(VARIANTS), "| In products |")
-    for name in *NETWORKS, *OTHERS:
+    for name in options.networks:
         asked = [question(options.data, name, image) for image in REPORTING[: options.images]]
         print(f"| {name} |", " | ".join(cells(name, asked, options.time_limit)), "|", flush=True)
 
@@ -61,8 +64,9 @@ def cells(name, questions, time_limit):
     for found in results:
         unknown = sum(verdict.status == "unknown" for verdict in found)
         yield f"{unknown} ({sum(verdict.statistics.seconds for verdict in found):.1f} s)"
-    seconds = {key[2]: entry[3] for key, entry in pstats.Stats(profile).stats.items()}
-    yield f"{sum(seconds.get(name, 0) for name in PRODUCTS) / seconds.get('_search', 1):.0%}"
+    entries = pstats.Stats(profile).stats.items()
+    seconds = Counter({(Path(file).stem, name): entry[3] for (file, _, name), entry in entries})
+    yield f"{sum(seconds[key] for key in PRODUCTS) / (seconds[LOOP] or 1):.0%}"
 
 
 if __name__ == "__main__":

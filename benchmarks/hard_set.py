@@ -4,6 +4,7 @@ import gzip
 import pickle
 import warnings
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 
@@ -22,10 +23,11 @@ NETWORKS = {
     "lenet_int8": ("int8/lenet_int8.onnx", (0, 1), 4 / 255),
     "residual_int8": ("int8/residual_int8.onnx", (0, 1), 2 / 255),
 }
+PUBLISHED = Path(__file__).resolve().parents[1] / "results/published/networks"
 # For the parts of the search that none of those needs.
 OTHERS = {
-    "dorefa2-2x256": ("authors/retrained-DoReFa2_Dense256-Dense256.pkl", (-1, 1), 0.016),
-    "strided_float": ("int8/strided_float.onnx", (0, 1), 10 / 255),
+    "dorefa2-2x256": (PUBLISHED / "dorefa2.npz", (-1, 1), 0.032),
+    "strided_float": ("int8/strided_float.onnx", (0, 1), 12 / 255),
 }
 TUNING, REPORTING = range(20), range(100, 120)
 
