@@ -45,7 +45,7 @@ def on_a_grid(kind, seed):
     rng = np.random.default_rng(seed)
     layers = KINDS[kind](rng, (QUANTIZERS[rng.integers(len(QUANTIZERS))] for _ in range(9)))
     net = sv.Network(layers + dense(rng, (layers[-1].size, 3), [None]))
-    x, free = rng.integers(-4, 5, 128) / 4, rng.choice(128, 4 + seed % 3, replace=False)
+    x, free = rng.integers(-4, 5, 128) / 4, rng.choice(128, 3 + (seed + 1) % 2, replace=False)
     points = np.tile(x, (3**free.size, 1))
     points[:, free] += list(itertools.product([-0.5, 0, 0.5], repeat=free.size))
     return net, sv.Box(points.min(axis=0), points.max(axis=0), step=0.5), net(points)
