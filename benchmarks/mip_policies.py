@@ -1,7 +1,8 @@
 """Cut policies and solver settings on the problems of Tables 2 and 3, but on other images.
 
-Each variant is a `mip` section of the config. Results go to a journal, from which the same command
-goes on. Choose a variant for each formulation here, and only then run the tables.
+A variant is a `mip` section of the config. Its name is `bigm` or `cayley`, followed by any
+policies and settings of the solver. Results go to a journal, from which the same command goes on.
+Choose a variant for each formulation here, and only then run the tables.
 """
 
 import argparse
@@ -17,7 +18,6 @@ from stairverify.experiment import consistency, measure, mnist, networks, record
 from stairverify.experiment.plan import Job
 from stairverify.journal import Journal, intact
 
-FIRST_IMAGE = 200  # the tables end at 149
 FEW = {"nodes": 1, "per_round": 20}
 POLICIES = {
     "every-node": {"nodes": None, "root_rounds": 5, "per_round": None, "min_violation": 0.01},
@@ -41,16 +41,23 @@ TUNINGS = {
     "more-strong-branching": {"strong_branching": "standard"},
 }
 # Both formulations get every setting of the solver.
-VARIANTS = {
-    "bigm": ("bigm-mip", {}),
-    **{f"bigm/{name}": ("bigm-mip", {"bigm": each}) for name, each in TUNINGS.items()},
-    **{f"cayley/{name}": ("cayley-mip", {"cuts": each}) for name, each in POLICIES.items()},
-    **{
-        f"cayley/root/{name}": ("cayley-mip", {"cuts": POLICIES["root"], "cayley": each})
-        for name, each in TUNINGS.items()
-    },
-}
+SCREENED = [
+    "bigm",
+    *(f"bigm/{name}" for name in TUNINGS),
+    *(f"cayley/{name}" for name in POLICIES),
+    *(f"cayley/root/{name}" for name in TUNINGS),
+]
 KEY = "network_sha256", "epsilon", "image", "time_limit", "requested_solver", "bounds"
+
+
+def variant(name):
+    """The method and the `mip` section for a name such as `cayley/root/no-presolve`."""
+    formulation, *parts = name.split("/")
+    mip = {}
+    for part in parts:
+        key, choices = ("cuts", POLICIES) if part in POLICIES else (formulation, TUNINGS)
+        mip[key] = mip.get(key, {}) | choices[part]
+    return f"{formulation}-mip", mip
 
 
 def parsed():
@@ -59,13 +66,12 @@ def parsed():
     arguments.add_argument("networks", type=Path, nargs="+")
     arguments.add_argument("--journal", type=Path, required=True)
     arguments.add_argument("--epsilons", type=float, nargs="+", default=[0.008, 0.016])
-    arguments.add_argument("--images", type=int, default=3, help=f"from image {FIRST_IMAGE} on")
+    arguments.add_argument("--images", type=int, nargs="+", default=[200], help="tables end at 149")
     arguments.add_argument("--time-limit", type=float, default=30)
     arguments.add_argument("--solver", choices=["scip", "gurobi"])
     both = ["tightest", "paper"]
     arguments.add_argument("--bounds", nargs="+", choices=both, default=both)
-    every = list(VARIANTS)
-    arguments.add_argument("--variants", nargs="+", choices=every, default=every, metavar="NAME")
+    arguments.add_argument("--variants", nargs="+", default=SCREENED, metavar="NAME")
     return arguments.parse_args()
 
 
@@ -77,12 +83,14 @@ def results(options, journal):
     """One record for each instance, kind of bounds and variant, made now or earlier."""
     known = {key(record): record for record in intact([options.journal])}
     pixels, labels = mnist.read(options.mnist, "test")
-    images = range(FIRST_IMAGE, FIRST_IMAGE + options.images)
+    variants = {name: variant(name) for name in options.variants}
     measure.warm_up(Job("exact", "", 0, 0, 0, None, options.solver))
-    for image, path, epsilon in itertools.product(images, options.networks, options.epsilons):
+    for image, path, epsilon in itertools.product(
+        options.images, options.networks, options.epsilons
+    ):
         network = sv.load(path)
         for bounds, name in itertools.product(options.bounds, options.variants):
-            method, mip = VARIANTS[name]
+            method, mip = variants[name]
             effort = options.time_limit, options.solver, bounds, mip
             job = Job("exact", path.stem, epsilon, image, image, *effort)
             asked = records.question(job, networks.digest(path))

@@ -29,7 +29,7 @@ def with_quadratic_cuts(net, box, rival, legs=8):
     nodes.curved = first_curved(root.relaxation, root.duals, root.weights)
     descent = CurvedDescent(root.relaxation, bounder.settings)
     for _ in range(legs):
-        bounder.curved(root, descent)
+        bounder.curved(root, descent, bounder.settings.root_leg_iterations)
     return nodes.limits[0, 1, -1]
 
 

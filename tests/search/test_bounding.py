@@ -32,7 +32,7 @@ def curve(bounded, bounder, legs):
     bounded.nodes.curved = first_curved(bounded.relaxation, bounded.duals, bounded.weights)
     descent = CurvedDescent(bounded.relaxation, bounder.settings)
     for _ in range(legs):
-        bounder.curved(bounded, descent)
+        bounder.curved(bounded, descent, bounder.settings.root_leg_iterations)
 
 
 @pytest.mark.parametrize("seed", range(24))

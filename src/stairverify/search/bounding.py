@@ -35,7 +35,7 @@ class Bounded:
     outputs: Array  # of each quantity, and
     t: Array  # each neuron's sum, from the middle of their ranges
     stiffness: Array  # about what it costs to move a sum by its whole reach
-    spread: Array | None = None  # of t under quadratic cuts, where its whole range is [-1, 1]
+    usage: Array | None = None  # of quadratic cuts, as in `CurvedDescent`
 
     def __post_init__(self) -> None:
         self._away = np.zeros(len(self.hulls), dtype=bool)
@@ -56,8 +56,8 @@ class Bounded:
         if rows.size == len(self.hulls) == 1:  # on a large network, a copy is hundreds of megabytes
             return replace(self)
         parts = self.hulls, self.duals, self.weights, self.outputs, self.t, self.stiffness
-        spread = None if self.spread is None else self.spread[rows]
-        return Bounded(self.relaxation[rows], *(part[rows] for part in parts), spread=spread)  # type: ignore[misc]
+        usage = None if self.usage is None else self.usage[rows]
+        return Bounded(self.relaxation[rows], *(part[rows] for part in parts), usage=usage)  # type: ignore[misc]
 
     def put(self, rows: Array, part: "Bounded") -> None:
         """Take over newer results for some nodes, whose relaxation is the same."""
@@ -115,14 +115,14 @@ class Bounder:
         parts = descent.best, descent.on_outputs, descent.outputs, t, descent.stiffness
         return Bounded(relaxation, hulls, *parts)
 
-    def curved(self, bounded: Bounded, descent: CurvedDescent) -> None:
+    def curved(self, bounded: Bounded, descent: CurvedDescent, iterations: int) -> None:
         """Bound each node's lead after another leg of the descent with quadratic cuts."""
-        relaxation, iterations = bounded.relaxation, self.settings.leg_iterations
+        relaxation = bounded.relaxation
         descent.run(iterations, self.deadline)
         found = self._prove(
             relaxation, self.lead_queries(relaxation), descent.duals, descent.curvature
         )
-        bounded.nodes.curved_gap, bounded.spread = found, descent.spread
+        bounded.nodes.curved_gap, bounded.usage = found, descent.usage
         self.count(found.size, 8 * iterations)
         self.work += found.size * self.problem.eigenvalue_cost * (iterations + 4)
 

@@ -1,7 +1,8 @@
 """What each neuron's relaxation adds to a bound, and where to split.
 
 A neuron's own share is its hull's height over the graph, times its weight μ, as in BaBSR. It is
-also to blame for the later neurons' shares, as far as its range widens theirs.
+also to blame for the later neurons' shares, as far as its range widens theirs. Under quadratic
+cuts, what counts is how much of them a neuron uses.
 """
 
 import numpy as np
@@ -35,8 +36,8 @@ def blame(bounded: Bounded, settings: Settings) -> tuple[Array, Array]:
     count, size = bounded.t.shape
     own = np.empty((count, 3, size), np.float32)
     _own_shares(bounded.hulls, relaxation.pieces, bounded.weights, bounded.t, own)
-    if bounded.spread is not None:
-        own *= bounded.spread[:, None]
+    if bounded.usage is not None:
+        own *= bounded.usage[:, :1]
     most, inherited = own.max(axis=1), np.zeros((count, size), np.float32)
     for block in reversed(problem.blocks[:-1]):
         start, stop = (
@@ -93,6 +94,11 @@ def choose_splits(bounded: Bounded, settings: Settings) -> tuple[Array, Array]:
     _best_breakpoints(
         own, inherited, bounded.hulls, bounded.t, *moving, *pieces, quantity, at, gain
     )
+    if bounded.usage is not None:
+        neuron, place = _most_undecided(relaxation, bounded.usage)
+        # With many levels, the corners where they end matter more than any step between.
+        is_coarse = relaxation.thresholds[np.arange(len(own)), neuron] <= settings.coarse_thresholds
+        quantity, at = np.where(is_coarse, neuron, quantity), np.where(is_coarse, place, at)
     quantity += problem.inputs
     if 0 < problem.inputs <= settings.split_inputs:
         gaps = _gaps_of_inputs(relaxation)
@@ -108,6 +114,20 @@ def choose_splits(bounded: Bounded, settings: Settings) -> tuple[Array, Array]:
         middles = np.broadcast_to(relaxation.box[0], on_inputs.shape)[rows, best]
         quantity, at = np.where(better, best, quantity), np.where(better, middles, at)
     return quantity, at
+
+
+def _most_undecided(relaxation: Relaxation, usage: Array) -> tuple[Array, Array]:
+    """The neuron that draws most on the quadratic cuts, and the breakpoint at its mean output.
+
+    The relaxation has it on both sides of that at once, so both children's bounds fall.
+    """
+    _, output, drawn = np.nan_to_num(usage).transpose(1, 0, 2)
+    thresholds = relaxation.thresholds
+    neuron = np.where(thresholds > 0, drawn, -np.inf).argmax(axis=1)
+    chosen = np.arange(neuron.size), neuron
+    passed = np.ceil((output[chosen].clip(-1, 1) + 1) / 2 * thresholds[chosen]).astype(np.int64)
+    piece = relaxation.pieces[:, 0][chosen] + np.minimum(passed.clip(1), thresholds[chosen])
+    return neuron, relaxation.problem.table[piece, LEFT]
 
 
 def split_off_grid(leaf: Relaxation, x: Array) -> Nodes | None:

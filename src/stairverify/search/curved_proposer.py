@@ -74,14 +74,15 @@ class CurvedDescent:
         self.means = np.zeros((4, count, size), np.float32)
         self.moments = np.zeros((2, count, 4, size), np.float32)
         self.iterations = 0
-        self.spread = np.zeros((count, problem.neurons), np.float32)  # t's standard deviation
+        # Running means for each neuron: t's standard deviation, y, and its draw on the cuts.
+        self.usage = np.zeros((count, 3, problem.neurons), np.float32)
 
     def of(self, relaxation: Relaxation, rows: Array) -> "CurvedDescent":
         """The same descent for some of its nodes, which make up this relaxation."""
         assert relaxation.nodes.curved is not None
         part = copy.copy(self)
         part.nodes, part.state = relaxation.nodes, relaxation.nodes.curved
-        for name in ("half", "segments", "lead", "weights", "spread"):
+        for name in ("half", "segments", "lead", "weights", "usage"):
             setattr(part, name, getattr(self, name)[rows])
         part.means, part.moments = self.means.take(rows, axis=1), self.moments.take(rows, axis=1)
         return part
@@ -128,7 +129,9 @@ class CurvedDescent:
 
         t, squares, y, energy = self.means
         variance = squares[:, inputs:] - (t[:, inputs:] - centres) ** 2
-        self.spread += 0.2 * (np.sqrt(np.maximum(variance, 0)) - self.spread)
+        drawn = on_sums * variance + (on_outputs * energy)[:, inputs:]
+        usage = np.sqrt(np.maximum(variance, 0)), y[:, inputs:], drawn
+        self.usage += 0.2 * (np.stack(usage, axis=1) - self.usage)
         gradient = np.zeros_like(self.moments[0])
         gradient[:, DUAL, inputs:] = self._forward(y) - t[:, inputs:]
         gradient[:, ON_SUM, inputs:] = -on_sums * squares[:, inputs:]

@@ -130,8 +130,9 @@ class Effort:
         is_root, last = np.isinf(nodes.curved_gap).all(), np.fmin(nodes.curved_gap, nodes.gap)
         nodes.age = np.minimum(nodes.age, settings.child_age)
         descent, legs = CurvedDescent(bounded.relaxation, settings), 0
+        iterations = settings.root_leg_iterations if is_root else settings.leg_iterations
         while True:
-            self.bounder.curved(bounded, descent)
+            self.bounder.curved(bounded, descent, iterations)
             gap, legs = bounded.nodes.curved_gap, legs + 1
             left = gap / bounded.nodes.gap
             more = last - gap > (settings.root_leg_gain if is_root else settings.leg_gain) * gap
@@ -142,10 +143,10 @@ class Effort:
                 more &= gap - 3 * (last - gap) < settings.curved_share * bounded.nodes.gap
             more &= bounded.open & (not self.bounder.deadline.passed)
             share = settings.curved_share if is_root else settings.child_share
-            keeps = (left < share) & (not self._enumerates)
+            keeps = left < (settings.enumerating_share if self._enumerates else share)
             if (plain := bounded.open & ~more & ~keeps).any():
                 done.append(bounded.take_out(plain))
-                done[-1].nodes.curved = done[-1].spread = None
+                done[-1].nodes.curved = done[-1].usage = None
             if not more.any():
                 return [*done, bounded]
             if not more.all():

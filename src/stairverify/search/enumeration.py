@@ -17,7 +17,7 @@ from stairverify.search.problem import INTERCEPT, LEFT
 from stairverify.search.relaxation import Relaxation
 
 _SCALE = 32_000  # of all losses of one margin together, and of all gains
-_LANES = 64  # breakpoints come so many at a time, which leaves no remainder to a vector loop
+_LANES = 128  # breakpoints come so many at a time, which leaves no remainder to a vector loop
 _MOST_SURVIVORS, _NODES_AT_ONCE = 16, 8
 _FIRST_VISITS = 400  # before the share of patterns that are done says anything
 _LOOP_COST, _SETUP_VISITS = 128, 2_000  # in half multiplications, of which a breakpoint takes one
@@ -99,6 +99,14 @@ def _fixed(relaxation: Relaxation, rows: Array, pieces: Array) -> Nodes:
     children.is_split[:, own], children.visits[:] = True, 0
     children.depth += 1
     return children
+
+
+@kernel("i2[:, ::1](i8, i8)", allocates=True)
+def _aligned(rows: int, lanes: int) -> Array:
+    """Zeros that start at a cache line. A vector that straddles two takes twice as long."""
+    spare = np.zeros(rows * lanes + 32, np.int16)
+    start = -np.int64(spare.ctypes.data) % 64 // 2
+    return spare[start : start + rows * lanes].reshape(rows, lanes)
 
 
 @kernel(
@@ -183,14 +191,11 @@ def _enumerate(
             kept[count] = u
             count += all_gains[node, u] > 0 and all_margins[node, u] < _SCALE + 2
         lanes = -(-count // _LANES) * _LANES
-        gains, margins = np.zeros(lanes, np.int16), np.zeros((depths + 1, lanes), np.int16)
+        gains, margins = _aligned(1, lanes)[0], _aligned(depths + 1, lanes)
         for u in range(count):
             gains[u], margins[0, u] = all_gains[node, kept[u]], all_margins[node, kept[u]]
 
-        losses, piece = (
-            np.zeros((starts[depths], lanes), np.int16),
-            np.empty(starts[depths], np.int64),
-        )
+        losses, piece = _aligned(starts[depths], lanes), np.empty(starts[depths], np.int64)
         for d in range(depths):
             j = live[d]
             for row in range(starts[d], starts[d + 1]):

@@ -52,31 +52,34 @@ class Settings:
     first_cutoff_weight_for_few: float = 0.1
 
     # The duals with quadratic cuts. Adam's rates are for λ, log d, log ρ and s.
-    leg_iterations: int = 12
+    root_leg_iterations: int = 12
+    leg_iterations: int = 18
     curved_rates: tuple[float, float, float, float] = (0.045, 0.35, 0.22, 0.08)
-    heat: float = 0.045  # how far the maxima are smoothed at first
+    heat: float = 0.09  # how far the maxima are smoothed at first
     ageing: float = 15  # iterations after which the heat and the rates have halved
-    child_age: float = 60
-    squarings: int = 5  # of the Gram matrix, for its largest eigenvalue
+    child_age: float = 180
+    squarings: int = 6  # of the Gram matrix, for its largest eigenvalue
 
     # The effort. Gains are the shares of a gap that a round or leg must take for another to follow.
-    probe_optimism: float = 0.6  # the share of a cap's width that a probe is expected to leave
+    probe_optimism: float = 0.45  # the share of a cap's width that a probe is expected to leave
     round_eagerness: float = 1.3
     cayley_share: float = 0.15  # of the leads' gap, for other queries to take Cayley cuts too
     root_round_gain: float = 0.02
     shared_depth: int = 4  # blocks of neurons, from which all roots share a first round
     root_leg_gain: float = 0.06
-    leg_gain: float = 0.3
+    leg_gain: float = 2
     # Of the linear gap: what the cuts may leave of a root's, and of a child's, to be kept.
     curved_share: float = 0.4
     child_share: float = 0.8
+    enumerating_share: float = 0.1  # in place of both, where the patterns are few
     # Two blocks of steps. A node with at most so many bits of patterns may be gone through in so
-    # many visits, and a root with at most `pattern_bits` has only plain nodes under it.
+    # many visits, and a root with at most `pattern_bits` has few patterns.
     enumerated_bits: float = 36
-    enumerated_visits: float = 3e5
-    pattern_bits: float = 60
+    enumerated_visits: float = 2e5
+    pattern_bits: float = 80
 
     # Branching: the weights of a later neuron's share, of moving the maximizer, and of the inputs.
     inheritance: float = 3
     moving: float = 4
     input_share: float = 8
+    coarse_thresholds: int = 6  # up to so many, a neuron is split by its draw on quadratic cuts
