@@ -18,7 +18,7 @@ INSTALL = $(BIN)/python -m pip install --quiet --no-deps --no-compile
 PYTEST = $(BIN)/pytest --numprocesses auto --maxprocesses 4
 PIN = uv pip compile --quiet --python-version 3.11 --no-annotate --custom-compile-command 'make pin'
 
-.PHONY: quick paper publish regenerate reverify data test test-slow lint env kernels pin
+.PHONY: quick paper publish restore regenerate reverify data test test-slow lint env kernels pin
 
 quick: env
 	$(SNAKEMAKE) --configfile workflow/configs/quick.yaml $(ARGS)
@@ -30,6 +30,9 @@ paper: env
 publish: env
 	$(ALONE) fetch_authors $(ARGS)
 	$(ALONE) publish --resources timed=$(TIMED) $(ARGS)
+
+restore: results/published/records.jsonl.gz env
+	$(SNAKEMAKE) restore $(ARGS)
 
 regenerate: results/published/records.jsonl.gz env
 	$(SNAKEMAKE) regenerate

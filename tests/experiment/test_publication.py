@@ -61,6 +61,23 @@ def test_a_publication_can_be_verified_again_without_holding_the_authors_weights
     assert disturbed.endswith("deeppoly-logits: 5.0 s of the processor in 10.0 s")
 
 
+def test_a_restored_run_measures_only_what_is_new(run, tmp_path):
+    finished = run.finish()
+    typeset.write_tables(finished, run.folder / "tables")
+    plots.write_plots(finished, run.folder)
+    publication.publish(run.folder, folder := tmp_path / "published")
+    with pytest.raises(sv.InputError, match="already holds a run"):
+        publication.restore(folder, run.folder)
+
+    for part in ("networks", "records"):
+        shutil.rmtree(run.folder / part)
+    publication.restore(folder, run.folder)
+    run.configure(images=6, images_per_job=3)
+    extended = run.finish().records
+    assert len(extended) == 24
+    assert [record for record in extended if record["image"] < 4] == finished.records
+
+
 def test_a_collected_run_holds_counterexamples_but_not_the_images(run):
     run.configure(["auto"], epsilons=[0.5], time_limit=30)
     pixels, _ = mnist.read(run.data, "test")

@@ -102,6 +102,12 @@ def test_the_published_records_alone_regenerate_every_file(published, tmp_path):
         assert again.read_bytes() == path.read_bytes()
 
 
+def test_a_restored_run_is_not_trained_again(folder, published, data_dir):
+    changes = "--config", f"mnist_folder={data_dir.resolve()}/mnist", "run=restored"
+    snakemake(folder, "restore", *CONFIG, *changes)
+    assert planned(folder, *CONFIG, *changes) == {"verify": 9} | REPORTING
+
+
 def test_the_published_networks_are_verified_again_without_training(folder, published, data_dir):
     # One experiment saves time.
     changes = [f"mnist_folder={data_dir.resolve()}/mnist", "experiments=[race]"]

@@ -23,6 +23,26 @@ rule publish:
         step("publish", "{input.records:q} {params.folder:q}")
 
 
+# Start this run from the published one. MNIST comes first, or its arrival would retrain all.
+rule restore:
+    input:
+        PUBLISHED / RECORDS.name,
+        ancient(MNIST),
+    log:
+        LOGS / "restore.log",
+    localrule: True
+    conda:
+        CONDA_ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=results_megabytes,
+        runtime=15,
+    params:
+        folders=[PUBLISHED, RUN],
+    shell:
+        step("restore", "{params.folders:q}")
+
+
 # Make the tables and plots again from the published records, in results/regenerated/.
 rule regenerate:
     input:

@@ -96,6 +96,13 @@ def publish(records: Path, folder: Path) -> None:
 
 
 @step
+def restore(folder: Path, run: Path) -> None:
+    from stairverify.experiment import publication
+
+    publication.restore(folder, run)
+
+
+@step
 def regenerate(records: Path, folder: Path) -> None:
     tables(records, folder)
     plots(records, folder)

@@ -40,9 +40,13 @@ def store(network: sv.Network, path: Path, **facts: Any) -> None:
     """Save the network, and beside it a summary with the given facts."""
     network.save(path)
     summary = {"version": 1, "sha256": digest(path), "paper_bits": _paper_bits(network), **facts}
-    with atomic_write(path.with_suffix(".json")) as stream:
-        stream.write(json.dumps(summary, indent=2).encode() + b"\n")
+    write_summary(path, summary)
     print(json.dumps(summary))
+
+
+def write_summary(network_path: Path, summary: dict[str, Any]) -> None:
+    with atomic_write(network_path.with_suffix(".json")) as stream:
+        stream.write(json.dumps(summary, indent=2).encode() + b"\n")
 
 
 def read_summary(network_path: Path) -> dict[str, Any]:

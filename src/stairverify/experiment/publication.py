@@ -1,4 +1,4 @@
-"""The published run: making it, and checking another run against it."""
+"""The published run: making it, going on from it, and checking another run against it."""
 
 import json
 import shutil
@@ -7,8 +7,10 @@ from pathlib import Path
 import yaml
 
 from stairverify.errors import InputError
-from stairverify.experiment import consistency, plan, records, results
+from stairverify.experiment import consistency, networks, plan, records, results
 from stairverify.experiment.records import Record
+from stairverify.files import atomic_write
+from stairverify.journal import encoded
 
 # A call of at least so many seconds that had less than this share of a core was disturbed.
 _TIMED_SECONDS, _LEAST_SHARE = 1.0, 0.9
@@ -45,6 +47,27 @@ def publish(run: Path, folder: Path) -> None:
         folder.rename(former)
     draft.rename(folder)
     shutil.rmtree(former, ignore_errors=True)
+
+
+def restore(folder: Path, run: Path) -> None:
+    """Start a run from the published networks and records. Its jobs keep those that still hold."""
+    published = results.read(folder / results.FILE_NAME)
+    if (run / "networks").exists() or (run / "records").exists():
+        raise InputError(f"{run} already holds a run: move it away, or name another `run`")
+    (run / "networks").mkdir(parents=True)
+    for name, summary in published.networks.items():
+        if not _is_authors(published.config, name):
+            shutil.copyfile(plan.network_path(folder, name), path := plan.network_path(run, name))
+            networks.write_summary(path, summary)
+    by_setting: dict[tuple[str, str, float], list[Record]] = {}
+    for record in published.records:
+        setting = record["experiment"], record["network"], record["epsilon"]
+        by_setting.setdefault(setting, []).append(record)
+    for job in plan.jobs(published.config):
+        found = by_setting[job.experiment, job.network, job.epsilon]
+        (journal := records.journal_path(job.path(run))).parent.mkdir(parents=True, exist_ok=True)
+        with atomic_write(journal) as stream:
+            stream.write(encoded(record for record in found if record["image"] in job.images))
 
 
 def compare(run: results.Results, published: results.Results) -> str:
