@@ -77,12 +77,12 @@ race:
 # The MIPs of exact and race. In cuts, null is no limit; below, it is our choice for the solver.
 mip:
   cuts:
-    nodes: null
+    nodes: 1
     root_rounds: 5
     node_rounds: 1
     per_round: null
     min_violation: 0.01
-    max_terms: null
+    max_terms: 200
     layers: null
   bigm: { general_cuts: null, heuristics: null, presolve: null, strong_branching: null }
   cayley: { general_cuts: null, heuristics: null, presolve: null, strong_branching: null }

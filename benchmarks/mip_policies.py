@@ -18,18 +18,19 @@ from stairverify.experiment import consistency, measure, mnist, networks, record
 from stairverify.experiment.plan import Job
 from stairverify.journal import Journal, intact
 
-FEW = {"nodes": 1, "per_round": 20}
+ROOT = {"nodes": 1, "root_rounds": 5, "per_round": None, "min_violation": 0.01, "max_terms": None}
 POLICIES = {
-    "every-node": {"nodes": None, "root_rounds": 5, "per_round": None, "min_violation": 0.01},
-    "root": {"nodes": 1, "root_rounds": 5, "per_round": None},
-    "root-long": {"nodes": 1, "root_rounds": 20, "per_round": None},
-    "root-few": FEW,
-    "root-deep": {"nodes": 1, "min_violation": 0.1},
-    "root-sparse": {"nodes": 1, "max_terms": 100},
-    "root-first-layer": {"nodes": 1, "layers": [1]},
-    "root-second-layer": {"nodes": 1, "layers": [2]},
-    "top-few": FEW | {"nodes": 30},
-    "every-node-sparse": {"nodes": None, "per_round": 5, "max_terms": 60},
+    "every-node": ROOT | {"nodes": None},
+    "root": ROOT,
+    "root-long": ROOT | {"root_rounds": 20},
+    "root-few": ROOT | {"per_round": 20},
+    "root-deep": ROOT | {"min_violation": 0.1},
+    "root-sparse": ROOT | {"max_terms": 100},
+    "root-less-sparse": ROOT | {"max_terms": 200},
+    "root-first-layer": ROOT | {"layers": [1]},
+    "root-second-layer": ROOT | {"layers": [2]},
+    "top-few": ROOT | {"nodes": 30, "per_round": 20},
+    "every-node-sparse": ROOT | {"nodes": None, "per_round": 5, "max_terms": 60},
 }
 TUNINGS = {
     "general-cuts": {"general_cuts": "light"},

@@ -13,15 +13,15 @@ class CutPolicy:
     """None is no limit. `benchmarks/mip_policies.py` compares policies."""
 
     # Where: at the first so many nodes, so 1 is the root alone, and in so many rounds at each.
-    nodes: int | None = None
+    nodes: int | None = 1
     root_rounds: int | None = 5
     node_rounds: int | None = 1
     # How many in a round. Those farthest from the LP's point are kept.
     per_round: int | None = None
     # How deep, as a share of the neuron's range. Shallow cuts slow later nodes more than they help.
     min_violation: float = 1e-2
-    # How sparse: the nonzero coefficients of a cut.
-    max_terms: int | None = None
+    # How sparse: the nonzero coefficients of a cut. Dense ones slow every later LP.
+    max_terms: int | None = 200
     # Which layers, counted from 1 among those that can change over the box.
     layers: tuple[int, ...] | None = None
 
