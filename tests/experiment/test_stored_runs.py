@@ -1,5 +1,6 @@
 import csv
 import gzip
+import hashlib
 import json
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import stairverify as sv
 from stairverify.experiment import networks, plan, plots, results, typeset
 
 VERSION_1 = Path(__file__).with_name("version1.jsonl.gz")
+FIRST_PUBLISHED = Path(__file__).with_name("version1_published.jsonl.gz")
 PUBLISHED = ROOT / "results/published"
 
 
@@ -26,6 +28,19 @@ def test_version_1_still_opens_and_gives_every_table_and_plot(tmp_path):
     assert all(path.stat().st_size for path in made)
 
 
+def test_the_run_that_release_b5683b7_published_gives_its_tables_byte_for_byte(tmp_path):
+    stored = results.read(FIRST_PUBLISHED)
+    typeset.write_tables(stored, tmp_path / "tables")
+    plots.write_plots(stored, tmp_path)
+    digests = {
+        path.name: hashlib.sha256(path.read_bytes()).hexdigest()
+        for path in (tmp_path / "tables").iterdir()
+    }
+    lines = FIRST_PUBLISHED.with_name("version1_published.sha256").read_text().splitlines()
+    assert digests == {name: digest for digest, name in map(str.split, lines)}
+    assert all(path.stat().st_size for path in plan.plot_paths(stored.config, tmp_path))
+
+
 def test_a_later_version_asks_for_an_upgrade(tmp_path):
     header, records = gzip.decompress(VERSION_1.read_bytes()).split(b"\n", 1)
     later = json.dumps(json.loads(header) | {"version": results.VERSION + 1}).encode()
@@ -40,4 +55,8 @@ def test_the_published_tables_and_networks_are_those_of_the_published_records(tm
     for path in plan.table_paths(published.config, PUBLISHED):
         assert (tmp_path / path.name).read_bytes() == path.read_bytes(), path.name
     for name, summary in published.networks.items():
-        assert networks.digest(plan.network_path(PUBLISHED, name)) == summary["sha256"]
+        path = plan.network_path(PUBLISHED, name)
+        if "authors" in plan.network_entry(published.config, name):
+            assert not path.exists()
+        else:
+            assert networks.digest(path) == summary["sha256"]
