@@ -2,18 +2,20 @@
 
 import itertools
 import os
+import signal
 import sys
 
 from stairverify.cli import main
 
 if __name__ == "__main__":
-    signal, last = map(int, sys.argv[1:3])
+    sent, last = map(int, sys.argv[1:3])
+    signal.signal(signal.SIGHUP, signal.SIG_DFL)  # the tests may run under nohup
     steps = itertools.count(1)
 
     def watch(event, arguments):
         with_a_file = event in ("open", "os.rename", "os.remove")
         if with_a_file and not os.path.isabs(str(arguments[0])) and next(steps) == last:
-            os.kill(os.getpid(), signal)
+            os.kill(os.getpid(), sent)
 
     sys.addaudithook(watch)
     sys.exit(main(sys.argv[3:]))

@@ -12,7 +12,9 @@ from pyscipopt import SCIP_RESULT
 from random_models import ACTIVATIONS, SHAPES, random_box, tiny_problem
 
 import stairverify as sv
+from stairverify.formulations.cut_policy import CutPolicy
 from stairverify.solvers import SOLVERS, scip
+from stairverify.verifiers.exact import MipSettings
 
 EXACT = [("bigm-mip", solver) for solver in SOLVERS]
 EXACT += [("cayley-mip", "scip"), ("cayley-mip", "gurobi")]
@@ -117,7 +119,7 @@ def test_cayley_lp_is_exact_for_one_neuron(kind):
         assert result.upper == pytest.approx(truth, abs=1e-6)
 
 
-def test_scip_adds_cuts_at_every_depth(monkeypatch):
+def test_scip_adds_cuts_at_every_depth_if_the_policy_allows(monkeypatch):
     depths, add_cuts = set(), scip._Separator._add_cuts
 
     def watched(separator):
@@ -127,7 +129,7 @@ def test_scip_adds_cuts_at_every_depth(monkeypatch):
         return result
 
     monkeypatch.setattr(scip._Separator, "_add_cuts", watched)
-    result = sv.maximize(*branching_problem(), "cayley-mip")
+    result = sv.maximize(*branching_problem(), MipSettings(CutPolicy(nodes=None)))
     assert {0, 1, 2, 3} <= depths
     assert result.upper == pytest.approx(result.lower, abs=1e-4)
 
