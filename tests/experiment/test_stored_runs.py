@@ -1,6 +1,5 @@
 import csv
 import gzip
-import hashlib
 import json
 from pathlib import Path
 
@@ -32,10 +31,7 @@ def test_the_run_that_release_b5683b7_published_gives_its_tables_byte_for_byte(t
     stored = results.read(FIRST_PUBLISHED)
     typeset.write_tables(stored, tmp_path / "tables")
     plots.write_plots(stored, tmp_path)
-    digests = {
-        path.name: hashlib.sha256(path.read_bytes()).hexdigest()
-        for path in (tmp_path / "tables").iterdir()
-    }
+    digests = {path.name: networks.digest(path) for path in (tmp_path / "tables").iterdir()}
     lines = FIRST_PUBLISHED.with_name("version1_published.sha256").read_text().splitlines()
     assert digests == {name: digest for digest, name in map(str.split, lines)}
     assert all(path.stat().st_size for path in plan.plot_paths(stored.config, tmp_path))
