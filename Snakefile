@@ -25,7 +25,7 @@ rule all:
 
 
 onstart:
-    repair_executor()
+    repair_snakemake()
 
 
 onsuccess:

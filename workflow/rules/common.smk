@@ -7,7 +7,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 from stairverify import InputError, StairverifyError
-from stairverify.experiment import authors, plan, slurm, sources
+from stairverify.experiment import authors, plan, scheduler, slurm, sources
 from stairverify.experiment.config import load, read_changes
 
 ROOT = Path(workflow.basedir)
@@ -131,7 +131,8 @@ def optional_files(wildcards):
     return [] if authors.why_absent(RUN) else files_of(names)
 
 
-def repair_executor():
+def repair_snakemake():
+    scheduler.keep_one_timer(workflow.scheduler)
     try:
         if workflow.executor_plugin.name == "slurm":
             slurm.notice_ended_jobs()
