@@ -1,10 +1,19 @@
 # `make reverify`: the published experiments on the published networks.
 networks:
 - {name: dorefa2, file: results/published/networks/dorefa2.npz}
+- {name: dorefa2-seed1, repeats: dorefa2, file: results/published/networks/dorefa2-seed1.npz}
+- {name: dorefa2-seed2, repeats: dorefa2, file: results/published/networks/dorefa2-seed2.npz}
 - {name: dorefa3, file: results/published/networks/dorefa3.npz}
+- {name: dorefa3-seed1, repeats: dorefa3, file: results/published/networks/dorefa3-seed1.npz}
+- {name: dorefa3-seed2, repeats: dorefa3, file: results/published/networks/dorefa3-seed2.npz}
 - {name: dorefa4, file: results/published/networks/dorefa4.npz}
+- {name: dorefa4-seed1, repeats: dorefa4, file: results/published/networks/dorefa4-seed1.npz}
+- {name: dorefa4-seed2, repeats: dorefa4, file: results/published/networks/dorefa4-seed2.npz}
 - {name: dorefa5, file: results/published/networks/dorefa5.npz}
-experiments: [relaxed, tightness, exact, auto, race]
+- {name: dorefa5-seed1, repeats: dorefa5, file: results/published/networks/dorefa5-seed1.npz}
+- {name: dorefa5-seed2, repeats: dorefa5, file: results/published/networks/dorefa5-seed2.npz}
+- {name: authors-dorefa4, authors: true, optional: true}
+experiments: [relaxed, relaxed_paper, tightness, exact, exact_auto, auto, race]
 relaxed:
   networks: all
   epsilons: [0.008, 0.016, 0.024, 0.032]
@@ -12,6 +21,7 @@ relaxed:
   images_per_job: 75
   time_limit: null
   solver: null
+  bounds: tightest
 tightness:
   networks: all
   epsilons: [0.008, 0.016, 0.024, 0.032]
@@ -19,13 +29,15 @@ tightness:
   images_per_job: 5
   time_limit: 10
   solver: null
+  bounds: tightest
 exact:
   networks: [dorefa2, dorefa3, dorefa4]
   epsilons: [0.008, 0.016]
-  images: 10
+  images: 4
   images_per_job: 1
   time_limit: [120, 180]
   solver: null
+  bounds: tightest
 auto:
   networks: all
   epsilons: [0.008, 0.016, 0.024, 0.032]
@@ -33,6 +45,7 @@ auto:
   images_per_job: 50
   time_limit: 10
   solver: null
+  bounds: tightest
 race:
   networks: all
   epsilons: [0.016, 0.032]
@@ -40,3 +53,9 @@ race:
   images_per_job: 5
   time_limit: 10
   solver: null
+  bounds: tightest
+mip:
+  cuts: {nodes: 1, root_rounds: 5, node_rounds: 1, per_round: null, min_violation: 0.01,
+    max_terms: 200, layers: null}
+  bigm: {general_cuts: null, heuristics: null, presolve: null, strong_branching: null}
+  cayley: {general_cuts: null, heuristics: null, presolve: null, strong_branching: null}
