@@ -1,5 +1,6 @@
 import shutil
 import sys
+from importlib import metadata
 from pathlib import Path
 
 import pytest
@@ -19,6 +20,7 @@ JOBS = set(plan.METHODS)
         ("model/activation.py", JOBS | {"export", "import_authors", "import_file"}),
         ("formats/onnx/reader.py", {"import_file"}),
         ("experiment/mnist.py", JOBS | STEPS),
+        ("experiment/authors.py", {"import_authors", "report"}),
         ("experiment/paper/table1.csv", {"report"}),
         ("cli/info.py", set()),
         ("search/.attack.py.swp", set()),
@@ -35,6 +37,33 @@ def test_an_edit_outdates_only_what_depends_on_it(edited, stale, tmp_path, monke
     before = digests()
     (package / edited).write_text("edited")
     assert {name for name, digest in digests().items() if digest != before[name]} == stale
+
+
+@pytest.mark.parametrize(
+    ("upgraded", "stale"),
+    [
+        ("numpy", JOBS | {"train"}),
+        ("larq", {"train"}),
+        ("pyscipopt", JOBS),
+        ("numba", {"auto", "race", "exact_auto"}),
+        ("gurobipy", {"gurobi"}),
+        ("matplotlib", set()),
+    ],
+)
+def test_an_upgrade_outdates_only_what_depends_on_it(upgraded, stale, monkeypatch):
+    jobs = {name: plan.Job(name, "net", 0.1, 0, 0, None, None) for name in JOBS}
+    jobs["gurobi"] = plan.Job("exact", "net", 0.1, 0, 0, None, "gurobi")
+
+    def stamps():
+        verifying = {name: sources.verifier_versions(job) for name, job in jobs.items()}
+        return verifying | {"train": sources.training_versions()}
+
+    monkeypatch.setattr(sources, "_versions", sources._versions.__wrapped__)
+    monkeypatch.setattr(metadata, "version", lambda package: "1")
+    before = stamps()
+    monkeypatch.setattr(metadata, "version", lambda package: "2" if package == upgraded else "1")
+    found = {name for name, stamp in stamps().items() if stamp != before[name]}
+    assert found == (stale | {"gurobi"} if "exact" in stale else stale)
 
 
 @pytest.mark.parametrize("experiment", ["relaxed", "exact", "auto"])

@@ -14,6 +14,7 @@ rule train:
     params:
         recipe=recipe,
         code=sources.step_digest("train"),
+        packages=sources.training_versions(),
     shell:
         step("train", "{params.recipe:q} {input.mnist:q} {output:q}")
 

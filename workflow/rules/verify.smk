@@ -19,6 +19,7 @@ rule verify:
         job=lambda wildcards: json.dumps(asdict(job_of(wildcards))),
         methods=lambda wildcards: " ".join(job_of(wildcards).methods),
         code=lambda wildcards: sources.verifier_digest(wildcards.experiment),
+        packages=lambda wildcards: sources.verifier_versions(job_of(wildcards)),
     shell:
         step("verify", "{params.job:q} {input.network:q} {input.mnist:q} {output:q}")
 

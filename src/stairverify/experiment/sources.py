@@ -1,4 +1,4 @@
-"""The source files on which each step's output depends. A rule reruns when their digest changes.
+"""The source files and packages on which each step's output depends. A change reruns its rule.
 
 `plan.py` is not among a job's sources: all that it decides is in the job's parameters.
 """
@@ -8,7 +8,7 @@ import os
 from functools import cache
 from pathlib import Path
 
-from stairverify.experiment import plan
+from stairverify.experiment import plan, provenance
 
 PACKAGE = Path(__file__).parents[1]
 
@@ -18,7 +18,7 @@ _STORING = ("experiment/networks.py", "experiment/mnist.py", "model/")
 _STEPS = {
     "train": _TRAINING,
     "export": (*_TRAINING, *_STORING, "experiment/export.py", "experiment/agreement.py"),
-    "import_authors": _STORING,
+    "import_authors": (*_STORING, "experiment/authors.py"),
     "import_file": (*_STORING, "formats/", "bounds/"),
     "report": ("experiment/",),
 }
@@ -44,6 +44,21 @@ def verifier_files(experiment: str) -> list[str]:
     """All that can change a record. A new part of the library counts by itself."""
     idle = _NO_VERIFIER if "auto" in plan.METHODS[experiment] else _NO_VERIFIER + _SEARCH
     return [name for name in _files() if name in _JOB or not name.startswith(idle)]
+
+
+def training_versions() -> str:
+    return _versions("numpy", "tensorflow", "tf-keras", "larq")
+
+
+def verifier_versions(job: plan.Job) -> str:
+    extra = ["numba"] * ("auto" in job.methods) + ["gurobipy"] * (job.solver == "gurobi")
+    return _versions("numpy", "scipy", "highspy", "pyscipopt", *extra)
+
+
+@cache
+def _versions(*packages: str) -> str:
+    installed = provenance.versions(packages)
+    return " ".join(f"{name}=={installed.get(name)}" for name in packages)
 
 
 def _files() -> list[str]:
