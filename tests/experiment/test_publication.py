@@ -57,7 +57,9 @@ def test_a_publication_can_be_verified_again_without_holding_the_authors_weights
     again = config.load(ROOT, config.read_yaml(folder / "reverify.yaml"))
     assert list(plan.jobs(again)) == run.jobs
     assert plan.table_names(again) == ["table1_paper", "table1_seeds"]
-    (disturbed,) = json.loads((folder / "provenance.json").read_text())["disturbed"]
+    provenance = json.loads((folder / "provenance.json").read_text())
+    assert provenance["processors"] == {finished.records[0]["processor"]: {"relaxed_paper": 9}}
+    (disturbed,) = provenance["disturbed"]
     assert disturbed.endswith("deeppoly-logits: 5.0 s of the processor in 10.0 s")
 
 

@@ -18,6 +18,7 @@ BLANK = {
     "method": "bigm-lp",
     "misclassified": False,
     "timed_out": False,
+    "processor": "Fast",
     **dict.fromkeys(["time_limit", "status", "target", "upper", "lower", "incumbent"]),
     **dict.fromkeys(["seconds", "solver_seconds", "separation_seconds", "nodes", "cuts"], 0),
 }
@@ -123,6 +124,21 @@ def test_table5_counts_as_solved_only_a_gap_that_closed_in_time(tmp_path):
     records[1]["lower"] = -0.9  # above both MIPs' bounds
     with pytest.raises(ConflictError, match=r"bigm-mip .* bounds it by -1, but auto .* -0\.9"):
         written(tmp_path, records, images=3)
+
+
+@pytest.mark.parametrize(
+    ("is_slow", "remark"),
+    [
+        (lambda record: False, None),
+        (lambda record: record["image"] == 2, "the instances do not: 2 on Fast and 1 on Slow."),
+        (lambda record: record["method"] == "bigm-lp", "On 3 of 3 instances the methods ran on"),
+    ],
+    ids=["one processor", "by instance", "by method"],
+)
+def test_a_table_says_if_its_times_are_from_several_processors(is_slow, remark, tmp_path):
+    records = [each | {"processor": "Slow"} if is_slow(each) else each for each in RELAXED]
+    table = written(tmp_path, records, images=3)["table1.md"]
+    assert remark in table if remark else "processor" not in table
 
 
 def test_partial_tables_show_their_counts(tmp_path):

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from collections import Counter, defaultdict
 from pathlib import Path
 
 import yaml
@@ -38,7 +39,8 @@ def publish(run: Path, folder: Path) -> None:
         copy.parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(path, copy)
     public.save(draft / results.FILE_NAME)
-    provenance = {**public.provenance, "disturbed": _disturbed(public.records)}
+    provenance = {**public.provenance, "processors": _processors(public.records)}
+    provenance |= {"disturbed": _disturbed(public.records)}
     provenance |= {"networks": public.networks, "config": config}
     (draft / "provenance.json").write_text(json.dumps(provenance, indent=2) + "\n")
     (draft / "reverify.yaml").write_text(_reverification(public, folder))
@@ -97,6 +99,14 @@ def _question(record: Record) -> tuple[object, ...]:
 def _is_authors(config: plan.Config, name: str) -> bool:
     """Their weights are theirs to hand out, so a publication only names them."""
     return "authors" in plan.network_entry(config, name)
+
+
+def _processors(finished: list[Record]) -> dict[str, Counter[str]]:
+    """Each one's results, by experiment. `hardware` is only the machine that collected them."""
+    counts: dict[str, Counter[str]] = defaultdict(Counter)
+    for record in finished:
+        counts[record["processor"]][record["experiment"]] += 1
+    return counts
 
 
 def _disturbed(finished: list[Record]) -> list[str]:

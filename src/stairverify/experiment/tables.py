@@ -1,4 +1,4 @@
-"""The figures of Tables 1 to 4, and of Big-M beside Cayley on each instance."""
+"""The figures of Tables 1 to 5, and of Big-M beside Cayley on each instance."""
 
 import numpy as np
 import pandas as pd
@@ -59,6 +59,11 @@ def build(results: Results) -> dict[str, pd.DataFrame]:
     return tables
 
 
+def processors(results: Results, table: str) -> pd.Series:
+    """For each instance behind a table, the processors that its methods ran on."""
+    return _rows_of(results, table).groupby(INSTANCE)["processor"].agg(frozenset)
+
+
 def _originals(results: Results) -> dict[str, str]:
     """For each network the one that it repeats, or itself."""
     entries = plan.network_entries(results.config)
@@ -86,6 +91,11 @@ def _rows_of(results: Results, table: str) -> pd.DataFrame:
 def _table1(rows: pd.DataFrame) -> pd.DataFrame:
     rows = rows.assign(verified=rows["status"] == "robust")
     return _summary(rows, counts=["verified", "timed_out"], spreads={"time_{}_s": "seconds"})
+
+
+def _table1_seeds(rows: pd.DataFrame) -> pd.DataFrame:
+    rows = rows.assign(verified=rows["status"] == "robust")
+    return _summary(rows, counts=["verified", "timed_out"], spreads={})
 
 
 def _table2(rows: pd.DataFrame) -> pd.DataFrame:
@@ -122,7 +132,7 @@ def _mip_pairs(rows: pd.DataFrame) -> pd.DataFrame:
 _BUILDERS = {
     "table1": _table1,
     "table1_paper": _table1,
-    "table1_seeds": _table1,
+    "table1_seeds": _table1_seeds,
     "table2": _table2,
     "table3": _table3,
     "table4": _table4,

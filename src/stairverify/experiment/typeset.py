@@ -68,7 +68,18 @@ def _remarks(results: Results, name: str, table: pd.DataFrame) -> str:
             f"{method} {solved} of {images}" for method, solved, images in totals.itertuples()
         ]
         remarks.append(f"Solved in all: {', '.join(counts)}. No result contradicts another.")
+    if len(frozenset.union(*(processors := tables.processors(results, name)))) > 1:
+        remarks.append(_mixed_processors(processors))
     return "".join(f"\n{remark}\n" for remark in remarks)
+
+
+def _mixed_processors(processors: pd.Series) -> str:
+    """A run on a cluster, or a restored one, can have times that do not compare."""
+    if split := (processors.map(len) > 1).sum():
+        return f"On {split} of {len(processors)} instances the methods ran on different processors."
+    counts = processors.map(min).value_counts().sort_index()
+    shares = " and ".join(f"{count} on {name}" for name, count in counts.items())
+    return f"All methods on an instance share a processor, but the instances do not: {shares}."
 
 
 def _comparison(config: plan.Config, built: dict[str, pd.DataFrame]) -> str:
