@@ -25,8 +25,8 @@ POLICIES = {
     "root-long": ROOT | {"root_rounds": 20},
     "root-few": ROOT | {"per_round": 20},
     "root-deep": ROOT | {"min_violation": 0.1},
-    "root-sparse": ROOT | {"max_terms": 100},
-    "root-less-sparse": ROOT | {"max_terms": 200},
+    "root-sparse": ROOT | {"max_terms": 200},
+    "root-sparser": ROOT | {"max_terms": 100},
     "root-first-layer": ROOT | {"layers": [1]},
     "root-second-layer": ROOT | {"layers": [2]},
     "top-few": ROOT | {"nodes": 30, "per_round": 20},
@@ -41,12 +41,12 @@ TUNINGS = {
     "no-strong-branching": {"strong_branching": "least"},
     "more-strong-branching": {"strong_branching": "standard"},
 }
-# Both formulations get every setting of the solver.
+# Both formulations get every setting of the solver, Cayley with the config's policy.
 SCREENED = [
     "bigm",
     *(f"bigm/{name}" for name in TUNINGS),
     *(f"cayley/{name}" for name in POLICIES),
-    *(f"cayley/root/{name}" for name in TUNINGS),
+    *(f"cayley/root-sparse/{name}" for name in TUNINGS),
 ]
 KEY = "network_sha256", "epsilon", "image", "time_limit", "requested_solver", "bounds"
 
