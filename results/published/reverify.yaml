@@ -33,7 +33,7 @@ tightness:
 exact:
   networks: [dorefa2, dorefa3, dorefa4]
   epsilons: [0.008, 0.016]
-  images: 4
+  images: 10
   images_per_job: 1
   time_limit: [120, 180]
   solver: null
