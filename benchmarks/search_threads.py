@@ -4,6 +4,7 @@ It needs as many idle cores as threads.
 """
 
 import argparse
+import importlib
 import statistics
 from pathlib import Path
 
@@ -23,6 +24,7 @@ def main():
     arguments.add_argument("--time-limit", type=float, default=5, help="for one thread")
     options = arguments.parse_args()
     threadpool_limits(1)
+    importlib.import_module("stairverify.verifiers.branch_and_bound")  # no time counts this
     ratios = []
     print("| Network | Image | One thread, s | Times as fast |")
     for name in NETWORKS:
@@ -37,7 +39,7 @@ def main():
             require_agreement(name, [one.status, many.status])
             ratios.append(seconds / many.statistics.seconds)
             print(f"| {name} | {image} | {seconds:.1f} | {ratios[-1]:.2f} |", flush=True)
-    print(f"| Geometric mean of {len(ratios)} | | | {statistics.geometric_mean(ratios):.2f} |")
+    print(f"| Median of {len(ratios)} | | | {statistics.median(ratios):.2f} |")
 
 
 if __name__ == "__main__":
