@@ -5,13 +5,12 @@ It also gives the share of the search's time that is in matrix products.
 
 import argparse
 import cProfile
-import importlib
 import pstats
 from collections import Counter
 from pathlib import Path
 
 from hard_set import NETWORKS, OTHERS, REPORTING, question
-from instances import require_agreement
+from instances import load_search, require_agreement
 from threadpoolctl import threadpool_limits
 
 import stairverify as sv
@@ -40,7 +39,7 @@ def main():
     arguments.add_argument("--networks", nargs="+", choices=every, default=every, metavar="NAME")
     options = arguments.parse_args()
     threadpool_limits(1)
-    importlib.import_module("stairverify.verifiers.branch_and_bound")  # no limit counts this
+    load_search()
     print("| Network | Instances |", " | ".join(VARIANTS), "| In products |")
     for name in options.networks:
         asked = [question(options.data, name, image) for image in REPORTING[: options.images]]

@@ -5,7 +5,6 @@ int8 by onnxruntime with a scale for each channel. Further model files can be na
 """
 
 import argparse
-import importlib
 import logging
 import multiprocessing
 import resource
@@ -16,6 +15,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+from instances import load_search
 from threadpoolctl import threadpool_limits
 
 import stairverify as sv
@@ -119,7 +119,7 @@ def node_pass(subnetwork):
 
 def load_and_search(path, level, time_limit):
     network, loading = timed(lambda: sv.load(path))
-    importlib.import_module("stairverify.verifiers.branch_and_bound")  # no limit counts this
+    load_search()
     verdict = sv.verify(network, *question(network, level), time_limit=time_limit)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
     return sum(network.sizes[1:]), loading, verdict.status, verdict.statistics.seconds, peak

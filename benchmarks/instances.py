@@ -1,6 +1,7 @@
 """MNIST robustness questions, from the files of a pipeline run."""
 
 import argparse
+import importlib
 import json
 from pathlib import Path
 
@@ -50,6 +51,11 @@ class Journal:
             with self.path.open("a") as stream:
                 print(json.dumps(self.known[key]), file=stream)
         return self.known[key]
+
+
+def load_search():
+    """Load `auto`'s kernels now, so that the first question's time does not count them."""
+    importlib.import_module("stairverify.verifiers.branch_and_bound")
 
 
 def require_agreement(name, statuses):

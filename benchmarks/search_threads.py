@@ -4,12 +4,11 @@ It needs as many idle cores as threads.
 """
 
 import argparse
-import importlib
 import statistics
 from pathlib import Path
 
 from hard_set import NETWORKS, REPORTING, question
-from instances import require_agreement
+from instances import load_search, require_agreement
 from threadpoolctl import threadpool_limits
 
 import stairverify as sv
@@ -24,7 +23,7 @@ def main():
     arguments.add_argument("--time-limit", type=float, default=5, help="for one thread")
     options = arguments.parse_args()
     threadpool_limits(1)
-    importlib.import_module("stairverify.verifiers.branch_and_bound")  # no time counts this
+    load_search()
     ratios = []
     print("| Network | Image | One thread, s | Times as fast |")
     for name in NETWORKS:
