@@ -83,3 +83,18 @@ def test_an_unknown_rule_for_ties_is_named():
     net, box, _ = tiny_problem(0)
     with pytest.raises(sv.InputError, match="ties must be"):
         sv.verify(net, box, 0, ties="last")
+
+
+@pytest.mark.parametrize("method", ["deeppoly", "bigm-lp", "bigm-mip", "auto"])
+def test_a_black_pixel_is_reached_from_every_grey_level(method):
+    net = sv.Network([sv.Layer([[1]], [0], sv.heaviside()), sv.Layer([[1], [0]], [0, 0.5])])
+    for level in range(1, 256, 8):
+        box = sv.Box.around([level / 255], level * (1 / 255), (0, 1), step=1 / 255)
+        assert sv.verify(net, box, 0, method).counterexample.tolist() == [0]
+
+
+@pytest.mark.parametrize("level", [1.0, 3.0, 0.75, 1024.0])
+def test_a_strict_bound_one_ulp_below_a_level_is_violated(level):
+    net, box = sv.Network([sv.Layer([[1]], [0], sv.steps([0.9], [0, level]))]), sv.Box([0], [1])
+    for bound, status in (np.nextafter(level, 0), "unsafe"), (level, "robust"):
+        assert check(net, box, [Violation([[1]], [-bound], [True])]).status == status

@@ -123,7 +123,7 @@ class _Builder:
     def __init__(self, network: Network, box: Box, variant: Variant, deadline: Deadline) -> None:
         self.network, self.variant, self.deadline = network, variant, deadline
         self.precision, self.lattices = relative_error(sum(network.sizes)), lattices(network, box)
-        ends = as_cast(network, box.lower), as_cast(network, box.upper)
+        ends = tuple(as_cast(network, box.cover))
         _require_finite(*ends)
         self.box = Box(*ends)
         self.free = np.flatnonzero(self.box.lower < self.box.upper)

@@ -13,7 +13,7 @@ import numpy as np
 
 from stairverify.formats.tracing.builder import UNBOUNDED, InputRange
 from stairverify.model.arrays import Array
-from stairverify.model.box import Box
+from stairverify.model.box import Box, box_between
 
 # A number that was saved or printed in single precision may be off by this share.
 FLOAT32_ERROR = 2e-7
@@ -76,9 +76,12 @@ class InputSpace:
         centre = self._clipped(self.scaled(stored))
         if self.unit is not None:
             # Counted in steps, so that no rounding error can cost the last point of a range.
-            x, step = self.normalized(centre), tidied(self.unit / self.std)
-            room = np.rint((np.array([self.low, self.high]) - centre) / self.unit) * step
-            return Box.around(x, self.steps(epsilon) * step, (x + room[0], x + room[1]), step)
+            # Each end is scaled as a stored value would be.
+            moves = self.steps(epsilon) * (self.unit / float(self.scale))
+            lower, upper = (self.model_input(stored + side * moves) for side in (-1, 1))
+            clip = self.normalized(self.low), self.normalized(self.high)
+            step = tidied(self.unit / self.std)
+            return box_between(self.normalized(centre), (lower, upper), clip, step)
         radius = epsilon * self.reach
         # Moving and then scaling rounds differently from scaling and then moving. Cover both, so
         # that an epsilon of one grey level holds the next grey level.

@@ -22,12 +22,12 @@ def on_grid(subnetwork: Subnetwork) -> tuple[Subnetwork, Array]:
         return subnetwork, np.zeros(inputs)
     lower, upper = (ends[:inputs] for ends in subnetwork.ranges)
     first, last, steps = grid.nearest(lower), grid.nearest(upper), grid.gaps(lower, upper)
-    ends_fit = (np.abs(first - lower) <= grid.blur) & (np.abs(last - upper) <= grid.blur)
+    ends_fit = np.maximum(np.abs(first - lower), np.abs(last - upper)) <= 3 * grid.blur
     whole = ends_fit & (steps > 0) & (steps <= _MOST_STEPS)
 
     low, high = subnetwork.box.lower.copy(), subnetwork.box.upper.copy()
     low[subnetwork.free[whole]], high[subnetwork.free[whole]] = first[whole], last[whole]
-    blur = np.pad(grid.blur * whole, (0, subnetwork.size - inputs))
+    blur = np.pad(3 * grid.blur * whole, (0, subnetwork.size - inputs))
     *stages, objectives = (
         replace(stage, slack=stage.slack + abs(stage.weights) @ blur[stage.reads])
         for stage in subnetwork.all_stages

@@ -29,16 +29,18 @@ class Box:
         if (low > high).any():
             at = int(np.argmax(low > high))
             raise InputError(f"the box is empty: input {at} has bounds {low[at]} > {high[at]}")
-        self._fill(low, high, step, None)
+        self._fill(np.array([low, high]), step, None, np.array([low, high]))
 
-    def _fill(self, low: Array, high: Array, step: ArrayLike | None, x: Array | None) -> None:
-        steps, grid = None if step is None else _sizes(step, "step", low.size), None
+    def _fill(self, ends: Array, step: ArrayLike | None, x: Array | None, clip: Array) -> None:
+        steps, grid = None if step is None else _sizes(step, "step", ends.shape[1]), None
         if steps is not None and steps.any():
-            if ((steps > 0) & (high / _MOST_STEPS - low / _MOST_STEPS > steps)).any():
+            if ((steps > 0) & (np.diff(ends / _MOST_STEPS, axis=0) > steps)).any():
                 raise InputError("step is too small for the box: use 0 for a real input")
-            grid = Grid.of(low if x is None else x, steps, np.maximum(np.abs(low), np.abs(high)))
-            low, high = (finite_array(end, "the box") for end in grid.ends(low, high))
-        self.__dict__.update(lower=low, upper=high, step=steps, _grid=grid, _x=x)
+            origin = ends[0] if x is None else x
+            ends = Grid.of(origin, steps, ends, clip).ends(ends, clip)
+            grid = Grid.of(origin, steps, ends, clip)
+        low, high = finite_array(ends, "the box")
+        self.__dict__.update(lower=low, upper=high, step=steps, _grid=grid, _x=x, _clip=clip)
 
     @classmethod
     def around(
@@ -54,10 +56,7 @@ class Box:
         """
         centre = finite_array(x, "x", ndim=1)
         radius = _sizes(epsilon, "epsilon", centre.size)
-        low, high = _clip_range(clip, centre)
-        box = cls(np.maximum(centre - radius, low), np.minimum(centre + radius, high))
-        box._fill(box.lower, box.upper, step, centre)
-        return box
+        return box_between(centre, (centre - radius, centre + radius), clip, step)
 
     @property
     def size(self) -> int:
@@ -66,6 +65,20 @@ class Box:
     @property
     def grid(self) -> Grid | None:
         return self.__dict__.get("_grid")
+
+    @property
+    def clip_range(self) -> Array:
+        """(2, inputs): what no input passes, however it is rounded."""
+        return self.__dict__.get("_clip", np.array([self.lower, self.upper]))
+
+    @property
+    def cover(self) -> Array:
+        """(2, inputs): the bounds that a proof covers. A grid's ends blur, but for x itself."""
+        ends = np.array([self.lower, self.upper])
+        if self.grid is None:
+            return ends
+        blur = self.grid.blur * (ends != self.grid.origin)
+        return (ends + [[-1], [1]] * blur).clip(*self.clip_range)
 
     @property
     def centre(self) -> Array:
@@ -82,7 +95,10 @@ class Box:
         inside = np.clip(x, self.lower, self.upper)
         if self.grid is None:
             return inside
-        return np.clip(self.grid.nearest(inside), self.lower, self.upper)
+        point = np.clip(self.grid.nearest(inside), self.lower, self.upper)
+        for end in (self.lower, self.upper):
+            point = np.where(self.grid.is_near(point, end), end, point)
+        return point
 
     def whole_numbers(self, least: float, most: float) -> "Box":
         """The part that holds whole numbers from `least` to `most`."""
@@ -108,6 +124,19 @@ class Box:
         if self.grid is not None:
             inside &= np.abs(self.clip(x) - x) <= self.grid.blur
         return bool(inside.all())
+
+
+def box_between(
+    x: Array,
+    ends: tuple[Array, Array],
+    clip: tuple[ArrayLike, ArrayLike] | None,
+    step: ArrayLike | None,
+) -> Box:
+    """`Box.around`, for a caller that knows the ends better than x and a radius give them."""
+    limits = np.array(_clip_range(clip, x))
+    box = Box(*np.clip(ends, *limits))
+    box._fill(np.array([box.lower, box.upper]), step, x, limits)
+    return box
 
 
 def _sizes(values: ArrayLike, name: str, size: int) -> Array:

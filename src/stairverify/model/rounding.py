@@ -1,5 +1,8 @@
 """How far floating-point arithmetic can stray, and when it cannot."""
 
+import math
+from fractions import Fraction
+
 import numpy as np
 
 from stairverify.model.arrays import Array
@@ -13,6 +16,11 @@ def relative_error(terms: int) -> float:
     It is four times the textbook bound, which pays for the few operations around each sum.
     """
     return 2 * (terms + 8) * EPSILON
+
+
+def rounded_up(value: Fraction) -> float:
+    nearest = float(value)
+    return math.nextafter(nearest, math.inf) if nearest < value else nearest
 
 
 def grain(values: Array) -> Array:

@@ -82,7 +82,7 @@ def on_input_levels(subnetwork: Subnetwork) -> Subnetwork:
     if not step.all() or (given * np.abs(matrix.data) > 1.001 * narrowest[first.table.kind]).any():
         return subnetwork
     low, high = np.sort(first.table.intercept[[first.envelope.first, first.envelope.last]], axis=0)
-    grid = Grid.of(low, step, np.maximum(np.abs(low), np.abs(high)))
+    grid = Grid.of(low, step, np.array([low, high]))
     if not grid.grain.all():
         return subnetwork
     *stages, objectives = (stage.renumbered(inputs) for stage in later)

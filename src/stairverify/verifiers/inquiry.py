@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from fractions import Fraction
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from stairverify.deadline import Deadline
 from stairverify.model.arrays import Array
 from stairverify.model.box import Box
 from stairverify.model.network import Network
+from stairverify.model.rounding import rounded_up
 from stairverify.model.violation import Violation
 from stairverify.verifiers.results import Maximum, Reason, Statistics, Status, Verdict
 
@@ -23,6 +25,7 @@ Confirm = Callable[[Array], bool]
 Judge = Callable[[Array], bool]
 
 _TINY = float(np.finfo(np.float64).tiny)
+_TAKEN = Fraction(1023, 1024)
 _REPLAYS, _NEAR_MISSES = 8, 3  # of the best inputs in one offer
 # A slow runtime gets so much of the time for near misses.
 _FREE_SECONDS, _RUNTIME_SHARE = 0.02, 0.15
@@ -71,7 +74,8 @@ class Inquiry:
         strict = np.concatenate([violation.strict for violation in violations]) & (not resolution)
         for row in np.flatnonzero(strict):
             gap = least_positive(network, box, self.coefficients[row], self.offsets[row])
-            self.offsets[row] -= gap * (1 - 2.0**-10)
+            # Rounded to nearest, a gap of one ulp would be taken whole, and with it the violation.
+            self.offsets[row] = rounded_up(Fraction(self.offsets[row]) - Fraction(gap) * _TAKEN)
         self._nudge = _TINY * strict
 
     def in_real_arithmetic(self) -> "Inquiry":
