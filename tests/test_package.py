@@ -10,7 +10,7 @@ ORDER += ["formats", "properties", "experiment", "cli"]
 
 
 def test_importing_loads_nothing_heavy():
-    script = "import sys, stairverify; print(*sys.modules)"
+    script = "import sys; from stairverify import *; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     heavy = {
         "tensorflow",

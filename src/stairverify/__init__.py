@@ -1,60 +1,19 @@
 """A verifier for quantized and piecewise-linear neural networks."""
 
-from stairverify.errors import InputError, SolverError, StairverifyError
-from stairverify.formats import load
-from stairverify.model.activation import (
-    PiecewiseLinear,
-    absolute,
-    clipped_relu,
-    dorefa,
-    hard_tanh,
-    heaviside,
-    interpolate,
-    leaky_relu,
-    relu,
-    sign,
-    steps,
-    ternary,
-)
-from stairverify.model.box import Box
-from stairverify.model.layer import Layer
-from stairverify.model.network import Network
-from stairverify.model.spatial import convolution, max_pool
-from stairverify.properties import check_property
-from stairverify.properties.answer import Answer
-from stairverify.separation.neuron import Cut, separate
-from stairverify.verifiers import maximize, verify
-from stairverify.verifiers.results import Maximum, Statistics, Verdict
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
-__all__ = [
-    "Answer",
-    "Box",
-    "Cut",
-    "InputError",
-    "Layer",
-    "Maximum",
-    "Network",
-    "PiecewiseLinear",
-    "SolverError",
-    "StairverifyError",
-    "Statistics",
-    "Verdict",
-    "absolute",
-    "check_property",
-    "clipped_relu",
-    "convolution",
-    "dorefa",
-    "hard_tanh",
-    "heaviside",
-    "interpolate",
-    "leaky_relu",
-    "load",
-    "max_pool",
-    "maximize",
-    "relu",
-    "separate",
-    "sign",
-    "steps",
-    "ternary",
-    "verify",
-]
+if TYPE_CHECKING:
+    from stairverify.api import *  # noqa: F403
+else:
+    # NumPy and SciPy load on first use, so that the command can report what interrupts them.
+    def __getattr__(name: str) -> Any:
+        api = import_module("stairverify.api")
+        if name == "__all__" or name in getattr(api, "__all__", ()):
+            globals()[name] = getattr(api, name)
+        if name not in globals():
+            raise AttributeError(f"module 'stairverify' has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return list({*import_module("stairverify.api").__all__, *globals()})

@@ -5,14 +5,11 @@ import os
 import sys
 from collections.abc import Sequence
 from contextlib import redirect_stderr, redirect_stdout
-from importlib.metadata import version
 
-from stairverify.cli import check, info, radius, ranges, verify
-from stairverify.cli.options import Parser
+from stairverify.cli.failures import plain_failures
 from stairverify.cli.terminal import GuardedStream, complain
 from stairverify.errors import InputError, StairverifyError
 
-_COMMANDS = {"verify": verify, "radius": radius, "range": ranges, "check": check, "info": info}
 _EXAMPLES = """\
 examples:
   stairverify info model.onnx
@@ -30,6 +27,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # TensorFlow, if a model needs it, would bury our output under start-up messages.
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")
+    # The commands use one BLAS thread. Each further one would only reserve memory.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     out, err = GuardedStream(sys.stdout), GuardedStream(sys.stderr)
     options = argparse.Namespace()
     with redirect_stdout(out), redirect_stderr(err):
@@ -50,8 +49,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _run(arguments: Sequence[str] | None, options: argparse.Namespace) -> int:
     try:
-        make_parser().parse_args(arguments, options)
-        return options.run(options) or 0
+        with plain_failures():
+            make_parser().parse_args(arguments, options)
+            return options.run(options) or 0
     except StairverifyError as error:
         complain(f"error: {error}")
         return 2 if isinstance(error, InputError) else 1
@@ -64,6 +64,12 @@ def _run(arguments: Sequence[str] | None, options: argparse.Namespace) -> int:
 
 
 def make_parser() -> argparse.ArgumentParser:
+    # Not at the top, where Ctrl-C or a lack of memory would end in a traceback.
+    from importlib.metadata import version
+
+    from stairverify.cli import check, info, radius, ranges, verify
+    from stairverify.cli.options import Parser
+
     parser = Parser(
         prog="stairverify",
         description="Verify quantized and piecewise-linear neural networks.",
@@ -71,7 +77,8 @@ def make_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {version('stairverify')}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for name, command in _COMMANDS.items():
+    modules = {"verify": verify, "radius": radius, "range": ranges, "check": check, "info": info}
+    for name, command in modules.items():
         summary = command.__doc__
         each = commands.add_parser(name, help=summary, description=summary, epilog=command.EPILOG)
         command.add_arguments(each)

@@ -1,0 +1,60 @@
+"""The public names, which `import stairverify` offers."""
+
+from stairverify.errors import InputError, SolverError, StairverifyError
+from stairverify.formats import load
+from stairverify.model.activation import (
+    PiecewiseLinear,
+    absolute,
+    clipped_relu,
+    dorefa,
+    hard_tanh,
+    heaviside,
+    interpolate,
+    leaky_relu,
+    relu,
+    sign,
+    steps,
+    ternary,
+)
+from stairverify.model.box import Box
+from stairverify.model.layer import Layer
+from stairverify.model.network import Network
+from stairverify.model.spatial import convolution, max_pool
+from stairverify.properties import check_property
+from stairverify.properties.answer import Answer
+from stairverify.separation.neuron import Cut, separate
+from stairverify.verifiers import maximize, verify
+from stairverify.verifiers.results import Maximum, Statistics, Verdict
+
+__all__ = [
+    "Answer",
+    "Box",
+    "Cut",
+    "InputError",
+    "Layer",
+    "Maximum",
+    "Network",
+    "PiecewiseLinear",
+    "SolverError",
+    "StairverifyError",
+    "Statistics",
+    "Verdict",
+    "absolute",
+    "check_property",
+    "clipped_relu",
+    "convolution",
+    "dorefa",
+    "hard_tanh",
+    "heaviside",
+    "interpolate",
+    "leaky_relu",
+    "load",
+    "max_pool",
+    "maximize",
+    "relu",
+    "separate",
+    "sign",
+    "steps",
+    "ternary",
+    "verify",
+]
