@@ -102,3 +102,15 @@ def test_bombs_meet_a_limit(tmp_path, monkeypatch):
         (tmp_path / "bomb").write_bytes(content)
         with pytest.raises(sv.InputError, match=f"more than the limit of .*{limit}"):
             read(tmp_path / "bomb")
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+@pytest.mark.parametrize(
+    ("limit", "name"),
+    [("reading.MAX_TEXT_BYTES", "bytes"), ("data.delimited._MOST_LINES", "lines")],
+)
+def test_text_past_a_limit_is_refused_before_it_is_parsed(pack, limit, name, tmp_path, monkeypatch):
+    monkeypatch.setattr(f"stairverify.formats.{limit}", 9000)
+    (tmp_path / "bomb").write_bytes(pack(b"1,2,3\n" * 9 + b"1,?,3\n" + b"1,2,3\n" * 9000))
+    with pytest.raises(sv.InputError, match=f"limit of 9,000 {name}"):
+        read(tmp_path / "bomb")

@@ -158,6 +158,9 @@ def test_a_column_named_like_an_identifier_is_an_input_if_the_model_needs_it(tab
         [[7, 2, 3], [8, 4, 5]],
         True,
     )
+    data = table("id,a,b\n1,2,3\n2,4,5")
+    assert data.inputs.tolist() == [[1, 2, 3], [2, 4, 5]]
+    assert noted(data, "'id') is named like an identifier, but is read as an input")
 
 
 @pytest.mark.parametrize("index", [False, True])
@@ -172,7 +175,7 @@ def test_what_pandas_writes(writer, names, index, table):
 
 REFUSED = [
     ("1,2,3\n0.5,1.5,2.5", "", "line 1 .* --header yes or --header no"),
-    ("id,a,b\n1,2,3\n2,4,5", "", r"column 1 \('id'\) is taken for the rows' names.*--columns"),
+    (",a,b\n1,2,3\n2,4,5", "", r"column 1 is taken for the rows' names.*--columns"),
     ("z,a,b,c\n1,2,3,4\n1,oops,3,4\n1,2,3,4", "", "line 3: 'oops'.*--skip-columns"),
     ("z,a,b,c\n1,5%,3,4", "", "line 2: '5%'"),
     ("n,a,b,c\nA,,,\nB,1,2,3", "", "line 2: a cell is empty"),

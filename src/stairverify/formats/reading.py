@@ -112,16 +112,32 @@ def open_zip(content: bytes, limit: int = MAX_FILE_BYTES) -> zipfile.ZipFile:
     return archive
 
 
+def count_lines(stream: io.BufferedIOBase) -> int:
+    """A quick pass, so that text past the limit is refused before it is parsed. It rewinds."""
+    width = int((_wide_encoding(stream) or "utf-8").split("-")[1]) // 8
+    size = lines = 0
+    while chunk := stream.read(2**18):
+        size, lines = size + len(chunk), lines + chunk.count(b"\n")
+        within_limit(size / width, MAX_TEXT_BYTES, "bytes of text")
+    stream.seek(0)
+    return lines
+
+
+def _wide_encoding(stream: io.BufferedIOBase) -> str | None:
+    start = first_bytes(stream)
+    encoding = next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
+    if encoding is None and 0 in start[:2]:
+        return "utf-16-be" if start[0] == 0 else "utf-16-le"
+    return encoding
+
+
 def text_lines(stream: io.BufferedIOBase) -> Iterator[str]:
     """Lines in whichever encoding they were saved, with `\\n` for every line end.
 
     A line that is not Unicode is taken for Windows-1252. Other code pages agree with that on
     numbers and keywords.
     """
-    start, size = first_bytes(stream), 0
-    encoding = next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
-    if encoding is None and 0 in start[:2]:
-        encoding = "utf-16-be" if start[0] == 0 else "utf-16-le"
+    encoding, size = _wide_encoding(stream), 0
     errors = "strict" if encoding else "surrogateescape"
     with io.TextIOWrapper(cast(BinaryIO, stream), encoding or "utf-8", errors) as text:
         try:

@@ -118,11 +118,12 @@ def _label(table: Table, free: list[Column], size: int, choice: str | None) -> C
 
 def _features(table: Table, free: list[Column], size: int) -> list[Column]:
     """Truth values count unless they are too many, and likely identifiers only if needed."""
-    values = [c for c in free if c.kind is not Kind.TEXT and not _is_surely_identifier(table, c)]
+    values = [c for c in free if c.kind is not Kind.TEXT and not is_row_index(table, c)]
+    doubtful = [column for column in values if not _is_plain_id(table, column)]
     anonymous = [column for column in values if not is_identifier(table, column)]
     choices = [
         [column for column in columns if column.kind is not left_out]
-        for columns in (anonymous, values)
+        for columns in (anonymous, doubtful, values)
         for left_out in (None, Kind.TRUTH)
     ]
     features = next((choice for choice in choices if len(choice) == size), anonymous)
@@ -132,10 +133,9 @@ def _features(table: Table, free: list[Column], size: int) -> list[Column]:
     return features
 
 
-def _is_surely_identifier(table: Table, column: Column) -> bool:
-    if folded(column.name) != "id":
-        return is_row_index(table, column)
-    return is_identifier(table, column) and len(set(column.cells)) == len(column.cells)
+def _is_plain_id(table: Table, column: Column) -> bool:
+    distinct = len(set(column.cells)) == len(column.cells)
+    return folded(column.name) == "id" and distinct and is_identifier(table, column)
 
 
 def _identifier(table: Table, free: list[Column]) -> Column | None:

@@ -21,7 +21,7 @@ from stairverify.formats.data.rows import (
 )
 from stairverify.formats.data.wording import lines_are
 from stairverify.formats.limits import within_limit
-from stairverify.formats.reading import text_lines
+from stairverify.formats.reading import count_lines, text_lines
 
 Line = tuple[int, str]
 
@@ -35,6 +35,7 @@ _FILE_NAME = re.compile(r".+\.[A-Za-z]\w{1,3}")
 
 
 def read_delimited(stream: io.BufferedIOBase, options: ReadOptions) -> Source:
+    within_limit(count_lines(stream), _MOST_LINES, "lines")
     lines: Iterator[Line] = islice(enumerate(text_lines(stream), 1), options.skip_lines, None)
     head = take_head(lines, lambda line: line[1])
     first = next(
