@@ -82,8 +82,9 @@ $(VENV)/.requirements: envs/requirements.txt pyproject.toml
 	$(BIN)/python -m compileall -qq -j 0 -x '/tests?/' src $(VENV)/lib
 	@touch $@
 
-$(VENV)/.development: $(VENV)/.requirements envs/development.txt
+$(VENV)/.development: $(VENV)/.requirements envs/development.txt envs/micro.txt
 	$(INSTALL) --requirement envs/development.txt
+	-$(INSTALL) --requirement envs/micro.txt
 	@touch $@
 
 $(VENV)/.exporters: $(VENV)/.development envs/exporters.txt

@@ -3,7 +3,17 @@
 import numpy as np
 import pytest
 from formats.tflite_cases import CASES, case_model
-from formats.tflite_models import RELU_N1_TO_1, T, const, make, op, packed, run, sample_inputs
+from formats.tflite_models import (
+    RELU_N1_TO_1,
+    T,
+    const,
+    make,
+    op,
+    packed,
+    run,
+    run_micro,
+    sample_inputs,
+)
 
 from stairverify.bounds.enclosure import enclose
 from stairverify.formats.tflite import requantization
@@ -12,6 +22,7 @@ from stairverify.formats.tflite.requantization import FixedPoint, Multiplier
 from stairverify.formats.tracing.builder import UNBOUNDED
 
 EVERY_INT8 = np.arange(-128, 128)
+NOT_IN_MICRO = "relu -1 to 1", "relu 0 to 1", "reshape by shape", "tile"
 
 
 def read(content):
@@ -52,6 +63,22 @@ def test_operator(name):
 def test_operator_with_many_scales(name):
     for seed in range(3 if "float32" in name else 21):
         check_case(name, seed, 16)
+
+
+@pytest.mark.parametrize("seeds", [[0], pytest.param(range(1, 21), marks=pytest.mark.slow)])
+def test_tensorflow_lite_micro_is_covered_or_noted(seeds):
+    noted = set()
+    for name in (
+        name for name in CASES if "uint8" not in name and not name.startswith(NOT_IN_MICRO)
+    ):
+        for seed in seeds[: 2 if "float32" in name else None]:
+            content = packed(case_model(name, seed))
+            model, inputs = read(content), sample_inputs(content, 2, seed)
+            if any("TensorFlow Lite Micro" in note for note in model.notes):
+                noted.add(name)
+            else:
+                assert not uncovered(model, inputs, run_micro(content, inputs)), (name, seed)
+    assert noted == {"relu6, int8", "space to batch, int8", "space to batch, float32"}
 
 
 @pytest.mark.parametrize("name", ["conv, int8", "mean kept, int8", "requantize, int8"])

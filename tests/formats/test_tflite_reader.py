@@ -116,7 +116,7 @@ def test_weights_that_are_only_stored_small(weights, read):
     content = make(op("FULLY_CONNECTED", operands, T((1, 3)), "FullyConnected"))
     inputs = sample_inputs(content, 4)
     model = read(content).checked()
-    assert model.notes == ()
+    assert all("Micro" in note for note in model.notes)
     np.testing.assert_allclose(model.network(inputs), run(content, inputs), atol=1e-5)
 
 

@@ -133,6 +133,18 @@ def run(content, inputs, kernels="reference"):
     return run_all(content, inputs, kernels)[0]
 
 
+def run_micro(content, inputs):
+    """In TensorFlow Lite Micro. It raises `RuntimeError` for a model that it has no kernels for."""
+    micro = pytest.importorskip("tflite_micro", reason="needs envs/micro.txt")
+    interpreter = micro.runtime.Interpreter.from_bytes(content, arena_size=2**18)
+    source, rows = interpreter.get_input_details(0), []
+    for x in inputs:
+        interpreter.set_input(np.reshape(x, source["shape"]).astype(source["dtype"]), 0)
+        interpreter.invoke()
+        rows.append(interpreter.get_output(0).ravel())
+    return np.array(rows)
+
+
 def sample_inputs(content, count, seed=0):
     """Flat inputs of the model's type, from its whole range or from a part of it."""
     graph, rng = unpacked(content).subgraphs[0], np.random.default_rng(seed)

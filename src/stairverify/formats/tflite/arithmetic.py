@@ -50,6 +50,7 @@ def _add(call: Call, sign: int = 1) -> Tensor:
     first, second = call.tensors[0], call.tensors[1]
     counts = requantization.add(
         [call.counts(0), call.counts(1)],
+        [call.largest_count(0), call.largest_count(1)],
         (first.levels, second.levels),
         (first.scale, second.scale, call.output.scale),
         sign,
@@ -64,6 +65,8 @@ def _multiply(call: Call) -> Tensor:
     first, second, result = (np.float32(t.scale) for t in (*call.tensors.values(), call.output))
     multiplier = Multiplier.rounding_twice(float(first * second / result))
     products = ops.multiply(call.counts(0), call.counts(1))
+    peak = call.largest_count(0) * call.largest_count(1)
+    products = requantization.wrapping(products, multiplier.real, peak)
     counts = requantize(products, [multiplier], LARGEST_COUNT**2, call.levels(call.fused))
     return call.stored(counts, call.fused)
 

@@ -71,8 +71,7 @@ class Call:
     def require_same_levels(self, *operands: int) -> None:
         """For kernels that pass stored values on as they are."""
         tensors = [*self.results, *(self.tensors[at] for at in operands)]
-        kinds = {(t.dtype, t.scales.tobytes(), t.zero_points.tobytes()) for t in tensors}
-        if len(kinds) > 1:
+        if not all(map(self.output.has_levels_of, tensors)):
             raise InputError(f"its operands differ in type, scale or zero point: {FULL_INTEGER}")
 
     def whole(self, at: int) -> Tensor:
@@ -83,6 +82,11 @@ class Call:
     def counts(self, at: int) -> Tensor:
         """A quantized operand's levels, counted from its zero point."""
         return ops.subtract(self.whole(at), np.array(self.tensors[at].zero_point))
+
+    def largest_count(self, at: int) -> float:
+        """The greatest magnitude that `counts` can have."""
+        varies = isinstance(self.values[at], Traced)
+        return float(np.abs(self.tensors[at].levels if varies else self.counts(at)).max())
 
     @property
     def fused(self) -> Bounds:

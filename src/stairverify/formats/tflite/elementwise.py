@@ -100,7 +100,9 @@ def _dequantize(call: Call) -> Tensor:
         raise InputError(f"dequantizing to {call.output.dtype.name} is not supported")
     if call.tensors[0].dtype == np.float16:
         return call.constant(0, "a float16 tensor")
-    return _dequantized(call)
+    if call.tensors[0].scales.size > 1:
+        return _dequantized(call)
+    return ops.allow(_dequantized(call), requantization.dequantization_error(call.tensors[0]))
 
 
 def _cast(call: Call) -> Tensor:

@@ -10,6 +10,7 @@ from stairverify.formats.graphs import evaluation_order
 from stairverify.formats.reading import about, refusing
 from stairverify.formats.tflite import arithmetic, elementwise, layers, shapes
 from stairverify.formats.tflite.calls import Call
+from stairverify.formats.tflite.caveats import caveats
 from stairverify.formats.tflite.stored import StoredModel, StoredOperator, StoredTensor
 from stairverify.formats.tracing.endings import Probabilities, require_no_probabilities
 from stairverify.formats.tracing.operations import Tensor
@@ -44,6 +45,7 @@ class Graph:
                 raise InputError(f"{_described(position, operator)}: {_advice(model, operator)}")
         written = [index for operator in self.operators.values() for index in operator.outputs]
         self.tensors: dict[int, StoredTensor] = {}
+        self.notes: dict[str, str] = {}  # by runtime, once a traced input has passed
         self._constants: dict[int, Tensor] = {}
         for index in dict.fromkeys([source, *needed, *written]):
             with _blaming(f"tensor {model.name(index)!r}"):
@@ -67,8 +69,13 @@ class Graph:
         for position, operator in self.operators.items():
             if operator.outputs[0] in self._constants:
                 continue
-            with _blaming(_described(position, operator)):
-                results = self._apply(operator, values)
+            with _blaming(described := _described(position, operator)):
+                call = self._call(operator, values)
+                results = self._apply(operator, call)
+                if isinstance(x, Traced):
+                    for runtime, why in caveats(operator.kind, call, list(results.values())):
+                        culprit = f"verdicts do not cover {runtime}, where {described}"
+                        self.notes.setdefault(runtime, f"{culprit} {why}")
             values |= results
             for index, value in results.items():
                 watch(self.label(index), value)
@@ -77,15 +84,17 @@ class Graph:
                 self._constants |= results
         return values[self.result]
 
-    def _apply(self, operator: StoredOperator, values: dict[int, Tensor]) -> dict[int, Tensor]:
+    def _call(self, operator: StoredOperator, values: dict[int, Tensor]) -> Call:
         given = {at: index for at, index in enumerate(operator.inputs) if index != -1}
-        call = Call(
+        return Call(
             {at: values[index] for at, index in given.items()},
             {at: self.tensors[index] for at, index in given.items()},
             [self.tensors[index] for index in operator.outputs],
             operator.options,
             self.batch,
         )
+
+    def _apply(self, operator: StoredOperator, call: Call) -> dict[int, Tensor]:
         if operator.kind not in _TAKE_PROBABILITIES:
             require_no_probabilities(call.values.values())
         result = OPERATORS[operator.kind](call)

@@ -21,7 +21,8 @@ from stairverify.model.arrays import Array
 
 # The reference softmax of integers aborts the process on so many equal logits, or so fine a scale.
 _FATAL_CLASSES, _FATAL_SCALE = 512, 2.0**-26
-_DEFAULT_KERNEL_SAMPLES = 6
+_OTHER_KERNELS = {"default": "BUILTIN", "optimized": "BUILTIN_WITHOUT_DEFAULT_DELEGATES"}
+_OTHER_KERNEL_SAMPLES = 6
 
 
 class _Session:
@@ -71,7 +72,7 @@ def in_litert(stored: StoredModel, graph: Graph, model: ImportedModel) -> Import
         runtime="LiteRT's reference kernels",
         forward=session.output,
         inspect=session.tensors,
-        advise=partial(_on_default_kernels, stored, graph),
+        advise=partial(_on_other_kernels, stored, graph),
     )
 
 
@@ -87,22 +88,23 @@ def _require_harmless(stored: StoredModel) -> None:
                 raise InputError("its reference kernel can crash on this softmax")
 
 
-def _on_default_kernels(
+def _on_other_kernels(
     stored: StoredModel, graph: Graph, model: ImportedModel, inputs: Array
 ) -> list[str]:
-    """A note if this processor's default kernels do what the allowance does not cover."""
-    try:
-        session = _Session(stored, graph, "BUILTIN")
-        for x in inputs[:_DEFAULT_KERNEL_SAMPLES]:
-            tensors = session.tensors(x.reshape(model.input_shape))
-            outputs = tensors[graph.label(graph.result)].astype(np.float64).ravel()
-            if model.excess(x, outputs, tensors) > 0:
-                raise InputError("its outputs")
-    except (InputError, RuntimeError, ValueError) as error:
-        return [
-            f"verdicts do not cover LiteRT's default kernels on this machine ({summary(error)}): "
-            "run the model with OpResolverType.BUILTIN_REF"
-        ]
+    """A note if this processor's other kernels do what the allowance does not cover."""
+    for name, kernels in _OTHER_KERNELS.items():
+        try:
+            session = _Session(stored, graph, kernels)
+            for x in inputs[:_OTHER_KERNEL_SAMPLES]:
+                tensors = session.tensors(x.reshape(model.input_shape))
+                outputs = tensors[graph.label(graph.result)].astype(np.float64).ravel()
+                if model.excess(x, outputs, tensors) > 0:
+                    raise InputError("its outputs")
+        except (InputError, RuntimeError, ValueError) as error:
+            return [
+                f"verdicts do not cover LiteRT's {name} kernels on this machine "
+                f"({summary(error)}): run the model with OpResolverType.BUILTIN_REF"
+            ]
     return []
 
 

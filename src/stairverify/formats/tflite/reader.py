@@ -47,7 +47,8 @@ def _traced(
     zero_point = float(zero_points[0]) if zero_points.size else 0.0
     model = trace_model(graph, "TFLite", shape, dtype, input_range, zero_point)
     start = partial(in_litert, stored, graph)
-    return replace(model, notes=(*notes, *model.notes), batch=graph.batch, in_own_runtime=start)
+    notes = (*notes, *model.notes, *graph.notes.values())
+    return replace(model, notes=notes, batch=graph.batch, in_own_runtime=start)
 
 
 def _input_shape(stored: StoredModel) -> tuple[int, ...]:

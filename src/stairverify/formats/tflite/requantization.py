@@ -14,8 +14,9 @@ from functools import lru_cache
 import numpy as np
 
 from stairverify.errors import InputError
+from stairverify.formats.tflite.stored import StoredTensor
 from stairverify.formats.tracing import operations as ops
-from stairverify.formats.tracing.curves import Curve, Rounding, leaky, steps
+from stairverify.formats.tracing.curves import Curve, Rounding, curve, leaky, steps
 from stairverify.formats.tracing.operations import Tensor
 from stairverify.model.arrays import Array
 
@@ -27,6 +28,7 @@ _TABLE_CLEARANCE = 2.0**-32  # in levels
 _ADD_HEADROOM = 2**20
 # In levels, for each unit of the larger ratio of scales. XNNPACK's multipliers have 20 bits.
 _ADD_ERROR = 2.0**-11
+_WRAPS_FROM = 2**15 - 2**9  # in levels: int16, less a zero point and all rounding
 
 
 def half_away(t: Array) -> Array:
@@ -111,6 +113,7 @@ def round_mean(means: Tensor, count: int, levels: Levels) -> Tensor:
 
 def add(
     terms: Sequence[Tensor],
+    peaks: Sequence[float],
     ranges: tuple[Levels, Levels],
     scales: tuple[float, float, float],
     sign: int,
@@ -120,8 +123,35 @@ def add(
     staircase, distance = _sum_staircase(ranges, scales, sign, levels)
     first, second = np.array([scales[0], sign * scales[1]]) / scales[2]
     real = ops.add(ops.multiply(terms[0], first), ops.multiply(terms[1], second))
+    real = wrapping(real, 1.0, first * peaks[0] + abs(second) * peaks[1])
     error = _ADD_ERROR * max(scales[:2]) / scales[2]
     return ops.activate(ops.allow(real, absolute=error + distance), staircase)
+
+
+def wrapping(sums: Tensor, multiplier: float, peak: float) -> Tensor:
+    """The same sums, whose magnitude is at most `peak`, for a kernel that may wrap around.
+
+    The optimized ADD and MUL cut a result to 16 bits before they clip it, which can give any level.
+    So a term is added that is zero, but has an allowance beyond all levels wherever that happens.
+    """
+    if peak * multiplier < _WRAPS_FROM:
+        return sums
+    limit, slope = _WRAPS_FROM / multiplier, 2.0 ** math.ceil(math.log2(8 * peak))
+    wraps = ops.allow(ops.activate(sums, steps([-limit, limit], False, [1, 0, 1])), absolute=0.25)
+    return ops.add(sums, ops.activate(wraps, curve([0.5], False, [0, slope], [0, -slope])))
+
+
+def dequantization_error(source: StoredTensor) -> float:
+    """The optimized kernel scales a value and its zero point apart, in blocks of eight values.
+
+    It takes the rest as the reference kernel does, so equal levels may give unequal results.
+    """
+    counts = np.arange(source.levels[0], source.levels[1] + 1)
+    products = (counts + source.zero_point) * source.scale
+    offset = float(np.float32(-source.zero_point * source.scale))
+    fused_or_not = np.array([products, products.astype(np.float32)]) + offset
+    reference = (counts * source.scale).astype(np.float32)
+    return float(np.abs(fused_or_not.astype(np.float32) - reference).max())
 
 
 def leaky_relu(x: Tensor, inputs: Levels, ratios: tuple[float, float], levels: Levels) -> Tensor:
@@ -183,8 +213,8 @@ def _staircase(multiplier: Multiplier, levels: Levels) -> tuple[Curve, float, fl
     distance = np.abs(thresholds * real - middles).max(initial=0)
     error = _usual_error(real, levels) + multiplier.error + distance
     unit = 2.0 ** max(math.frexp(real)[1], -16)
-    curve = steps(thresholds * unit, False, lowest + np.arange(thresholds.size + 1))
-    return curve, unit, error / real * unit
+    staircase = steps(thresholds * unit, False, lowest + np.arange(thresholds.size + 1))
+    return staircase, unit, error / real * unit
 
 
 @lru_cache(maxsize=256)
@@ -222,5 +252,5 @@ def _fitted(real: Array, results: Array, levels: Levels) -> tuple[Curve, float]:
     before = np.minimum.accumulate(least[::-1])[::-1][1:] - _TABLE_CLEARANCE
     middles = _middles(levels)
     thresholds = np.clip(middles, after, before)
-    curve = steps(thresholds, False, np.arange(levels[0], levels[1] + 1))
-    return curve, np.abs(thresholds - middles).max(initial=0)
+    staircase = steps(thresholds, False, np.arange(levels[0], levels[1] + 1))
+    return staircase, np.abs(thresholds - middles).max(initial=0)

@@ -29,6 +29,9 @@ def _reshape(call: Call) -> Tensor:
         return _reshaped(call, [1, *call.output.shape[1:]])
     if 1 in call.values and call.values[1].ndim == 1:
         return _reshaped(call, call.constant(1, "the shape").tolist())
+    listed = call.options is not None and call.options.NewShapeLength()
+    if listed and call.options.NewShapeAsNumpy().tolist() != [0]:  # which once meant a scalar
+        return _reshaped(call, call.options.NewShapeAsNumpy().tolist())
     return _reshaped(call, call.output.shape)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import tflite
+from flatbuffers.number_types import Int32Flags
 
 from stairverify.errors import InputError
 from stairverify.formats.limits import MAX_AXES, MAX_NODES, allowed_shape, within_limit
@@ -15,6 +16,7 @@ FULL_INTEGER = (
     "convert it with a representative_dataset and with target_spec.supported_ops = "
     "[tf.lite.OpsSet.TFLITE_BUILTINS_INT8], or without optimizations"
 )
+_NEWER_CODE = 10  # the place of `builtin_code` in its table
 _TYPES = ("float32", "float16", "int8", "uint8", "int32", "int64")
 _SHARED_OPTIONS = {
     **dict.fromkeys(("MAX_POOL_2D", "AVERAGE_POOL_2D"), "POOL2D"),
@@ -54,6 +56,13 @@ class StoredTensor:
         """The range of its type, counted from the zero point."""
         limits = np.iinfo(self.dtype)
         return limits.min - self.zero_point, limits.max - self.zero_point
+
+    def has_levels_of(self, other: "StoredTensor") -> bool:
+        return (
+            self.dtype == other.dtype
+            and np.array_equal(self.scales, other.scales)
+            and np.array_equal(self.zero_points, other.zero_points)
+        )
 
     def _single(self, values: Array) -> Any:
         if values.size != 1:
@@ -133,7 +142,9 @@ class StoredModel:
     def _operator(self, position: int) -> StoredOperator:
         stored = self._graph.Operators(position)
         code = _entry(self._model, "OperatorCodes", stored.OpcodeIndex())
-        kind = _OPERATOR_NAMES.get(code.BuiltinCode(), f"number {code.BuiltinCode()}")
+        # Runtimes take the larger of the two codes. `BuiltinCode()` would prefer the older one.
+        number = max(code.DeprecatedBuiltinCode(), code._tab.GetSlot(_NEWER_CODE, 0, Int32Flags))
+        kind = _OPERATOR_NAMES.get(number, f"number {number}")
         if kind == "CUSTOM":
             kind = f"custom {_text(code.CustomCode())!r}"
         options = _options(stored, kind)
