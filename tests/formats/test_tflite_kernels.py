@@ -51,7 +51,7 @@ def test_ties_stay_exact_where_all_kernels_dequantize_alike(scale, zero, load):
 def test_a_result_that_wraps_in_16_bits_gets_no_proof(kind, load):
     """Output 0 is 300 times input 0, which the reference kernel clips to the top level."""
     other = const([0 if kind == "ADD" else 100] * 16, "int8", 1 if kind == "ADD" else 0.01)
-    y = T((1, 16), "int8", 1 / 300)
+    y = T((1, 16), "int8", 1 / 300, 5)
     content = make(op(kind, [T((1, 16), "int8", 1.0), other], y, kind.title()))
     net, small, large = load(content), 90 * np.eye(16)[0], 120 * np.eye(16)[0]
     if platform.machine() == "x86_64":
