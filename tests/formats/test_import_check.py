@@ -103,8 +103,8 @@ def test_a_float_bias_between_quantizers_is_noted_though_few_inputs_show_it(path
     exported = quantize_static(
         tmp_path / "float.onnx", IMAGES, extra_options={"QuantizeBias": False}
     )
-    assert REWRITTEN in read_model(exported).checked().notes
-    assert REWRITTEN not in read_model(path).checked().notes
+    assert REWRITTEN in str(read_model(exported).checked().notes)
+    assert REWRITTEN not in str(read_model(path).checked().notes)
 
 
 def test_saturation_in_a_default_session_is_noted_with_the_remedy(path, monkeypatch):
@@ -119,3 +119,25 @@ def test_saturation_in_a_default_session_is_noted_with_the_remedy(path, monkeypa
     (note,) = read_model(path).checked(IMAGES.reshape(20, -1)).notes
     assert re.search(r"on (\d+) inputs tried, .* outputs of \1 and the class of \1", note)
     assert "session.x64quantprecision=1" in note
+
+
+@pytest.mark.parametrize("reduce_range", [False, True])
+def test_saturation_is_noted_though_no_input_shows_it(reduce_range, path, tmp_path, monkeypatch):
+    assert runtimes._processor_saturates() in (False, True)
+    monkeypatch.setattr(runtimes, "_processor_saturates", lambda: True)
+    monkeypatch.setattr(runtimes, "_differ", lambda *outputs: False)
+    shutil.copy(path.with_name("float.onnx"), tmp_path)
+    exported = quantize_static(tmp_path / "float.onnx", IMAGES, reduce_range=reduce_range)
+    assert ("saturate" in str(read_model(exported).checked().notes)) != reduce_range
+
+
+def test_a_default_session_is_tried_on_a_float_graph_too(path, monkeypatch):
+    start = runtimes._start_onnxruntime
+
+    def faulty(proto, kind="plain"):
+        run = start(proto, kind)
+        return (lambda x: [run(x)[0] + 1]) if kind == "default" else run
+
+    assert read_model(path.with_name("float.onnx")).checked().notes == ()
+    monkeypatch.setattr(runtimes, "_start_onnxruntime", faulty)
+    assert read_model(path.with_name("float.onnx")).checked().notes == (REWRITTEN,)

@@ -71,7 +71,7 @@ def test_an_export_agrees_with_onnxruntime_and_is_verified(export, tmp_path):
     model = read_model(path).checked()
     assert model.runtime == "onnxruntime"
     assert not any("cannot run" in note for note in model.notes)
-    assert REWRITTEN not in model.notes or QuantType.QInt16 in options.values()
+    assert REWRITTEN not in str(model.notes) or QuantType.QInt16 in options.values()
     assert_within_allowance(model, inputs[:3])
     predicted = np.array([model.scores(x).argmax() for x in inputs])
     assert (predicted == labels).mean() > 0.7

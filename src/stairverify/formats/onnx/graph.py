@@ -58,6 +58,8 @@ class Graph:
         self.steps = [_step(graph.node[at], at, opset, folder) for at in positions]
         self.initializers = [stored[name] for name in names if name in stored]
         self._needed = set(names)
+        self._makers = {name: step for step in self.steps for name in step.node.output if name}
+        self.shapes: dict[str, tuple[int, ...]] = {}  # once a traced input has passed
         self._constants = {}
         for tensor in self.initializers:
             with _blaming(f"tensor {tensor.name!r}"):
@@ -91,14 +93,18 @@ class Graph:
             # What a traced input leaves constant is the same for every input.
             if isinstance(x, Traced):
                 self._constants |= {n: v for n, v in named.items() if isinstance(v, np.ndarray)}
+        if isinstance(x, Traced):
+            self.shapes = {name: value.shape for name, value in values.items()}
         return values
+
+    def maker(self, name: str) -> Step | None:
+        return self._makers.get(name)
 
     def constant(self, name: str) -> Array | None:
         """A tensor that is stored, or that tracing has found to be constant."""
-        for step in self.steps:
-            if step.node.op_type == "Constant" and name in step.node.output:
-                with _blaming(step.description):
-                    return _apply(step, [])[0]
+        if (step := self.maker(name)) and step.node.op_type == "Constant":
+            with _blaming(step.description):
+                return _apply(step, [])[0]
         return self._constants.get(name)
 
 

@@ -70,7 +70,20 @@ def _unary(
     return _quantized(body(_real(x, x_scale, x_zero), **attributes), y_scale, y_zero, x, node)
 
 
-for _name in ("AveragePool", "GlobalAveragePool", "LeakyRelu", "Sigmoid"):
+@operator("QLinearAveragePool", integers=True, table=MICROSOFT, like=STANDARD["AveragePool"])
+def average_pool(*given: Tensor, node: str, channels_last: int = 0, **attributes: Any) -> Tensor:
+    def pool(x: Tensor, **attributes: Any) -> Tensor:
+        means = spatial.average_pool(x, **attributes)
+        if attributes.get("count_include_pad") and attributes.pop("ceil_mode", 0):
+            whole_windows = spatial.average_pool(np.zeros(x.shape), **attributes)
+            if whole_windows.shape != means.shape:
+                raise InputError("runtimes disagree on what a window overhangs: pad before it")
+        return means
+
+    return _unary(pool, *given, node=node, channels_last=channels_last, **attributes)
+
+
+for _name in ("GlobalAveragePool", "LeakyRelu", "Sigmoid"):
     operator(f"QLinear{_name}", integers=True, table=MICROSOFT, like=STANDARD[_name])(
         partial(_unary, STANDARD[_name].body)
     )

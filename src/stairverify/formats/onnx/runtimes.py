@@ -5,15 +5,16 @@ import importlib.util
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Literal
 
 import numpy as np
 import onnx
+import onnx.parser
 
 from stairverify.formats.imported import ImportedModel
 from stairverify.formats.onnx.graph import Graph
-from stairverify.formats.onnx.rewrites import REWRITTEN, has_floats_between_quantizers
+from stairverify.formats.onnx.rewrites import MAY_SATURATE, REWRITTEN, may_saturate, rewrite_note
 from stairverify.formats.reading import summary
 from stairverify.model.arrays import Array
 
@@ -22,8 +23,7 @@ Run = Callable[[Array], Sequence[Array]]
 # "plain" runs each node as written. The others fuse, "default" with kernels that may saturate.
 Session = Literal["plain", "precise", "default"]
 
-_MAY_SATURATE = ("QLinearConv", "QLinearMatMul", "QGemm")
-_MOST_COMPARED, _MOST_ENCLOSED = 10_000, 8  # inputs
+_MOST_COMPARED, _MOST_COMPARED_IN_FLOATS, _MOST_ENCLOSED = 10_000, 16, 8  # inputs
 
 
 def in_own_runtime(
@@ -32,8 +32,8 @@ def in_own_runtime(
     name, start = "onnxruntime", _start_onnxruntime
     if graph.is_qonnx:
         name, start = "qonnx", partial(_start_qonnx, graph, np.zeros(model.input_shape, dtype))
-    if not graph.is_qonnx and has_floats_between_quantizers(graph):
-        model = model.noting(REWRITTEN)
+    if not graph.is_qonnx and (note := rewrite_note(graph)):
+        model = model.noting(note)
     if importlib.util.find_spec(name) is None:
         return model
 
@@ -62,42 +62,59 @@ def in_own_runtime(
         )
     except Exception:  # it cannot hand out every type; then the outputs alone are compared
         pass
-    if any(step.node.op_type.startswith(("Q", "Dequantize")) for step in graph.steps):
-        deployed = _vetted_part(proto, graph, model.input_shape, [])
-        model = replace(model, advise=partial(_advise_on_fused_kernels, deployed, graph, dtype))
-    return model
+    deployed = _vetted_part(proto, graph, model.input_shape, [])
+    return replace(model, advise=partial(_advise_on_fused_kernels, deployed, graph, dtype))
 
 
 def _advise_on_fused_kernels(
     proto: onnx.ModelProto, graph: Graph, dtype: np.dtype, model: ImportedModel, inputs: Array
 ) -> list[str]:
-    """A default session replaces quantizers and sums by integer kernels, which may do worse."""
+    """A default session fuses nodes, above all into integer kernels, which may do worse."""
+    quantized = any(step.node.op_type.startswith(("Q", "Dequantize")) for step in graph.steps)
+    inputs = inputs[: _MOST_COMPARED if quantized else _MOST_COMPARED_IN_FLOATS]
     try:
         default = _start_onnxruntime(proto, "default")
-        precise, remedy = _without_saturation(proto, graph)
+        precise, remedy = _without_saturation(proto, graph) if quantized else (default, "")
         saturated, changed = 0, 0
         fused: list[tuple[Array, Array]] = []
-        for x in inputs[:_MOST_COMPARED]:
+        for x in inputs:
             tensor = x.reshape(model.input_shape).astype(dtype)
             theirs, right = (run(tensor)[0].ravel() for run in (default, precise))
-            rounding = 1e-5 * np.abs(right.astype(np.float64)).max()
-            if not np.allclose(theirs, right, rtol=0, atol=rounding, equal_nan=True):
+            if _differ(theirs, right):
                 saturated += 1
                 changed += theirs.argmax() != right.argmax()
-            if len(fused) < _MOST_ENCLOSED and not np.array_equal(right, model.replay(x)):
+            if len(fused) < _MOST_ENCLOSED and _differ(model.replay(x), right):
                 fused.append((x, right.astype(np.float64)))
+        saturates = saturated or (may_saturate(graph) and _processor_saturates())
     except Exception as error:  # the optimizer has faults of its own
         return [f"a default onnxruntime session cannot run it ({summary(error)})"]
     notes = []
-    if saturated:
+    if saturates:
         notes.append(
             "on this processor, a default onnxruntime session's fused int8 kernels saturate, which "
-            f"no proof covers: on {min(len(inputs), _MOST_COMPARED):,} inputs tried, that changed "
+            f"no proof covers: on {len(inputs):,} inputs tried, that changed "
             f"the outputs of {saturated:,} and the class of {changed:,}. {remedy}"
         )
-    if REWRITTEN not in model.notes and any(model.excess(x, outputs) > 0 for x, outputs in fused):
+    is_noted = any(note.startswith(REWRITTEN) for note in model.notes)
+    if not is_noted and any(model.excess(x, outputs) > 0 for x, outputs in fused):
         notes.append(REWRITTEN)
     return notes
+
+
+@cache
+def _processor_saturates() -> bool:
+    proto = onnx.parser.parse_model(
+        """<ir_version: 8, opset_import: ["" : 13]>
+        probe (uint8[1, 2] x) => (int32[1, 1] y) <int8[2, 1] w = {127, 127}> {
+            y = MatMulInteger(x, w)
+        }"""
+    )
+    return _start_onnxruntime(proto)(np.full((1, 2), 255, np.uint8))[0].item() != 2 * 255 * 127
+
+
+def _differ(outputs: Array, others: Array) -> bool:
+    rounding = 1e-5 * np.abs(others.astype(np.float64)).max()
+    return not np.allclose(outputs, others, rtol=0, atol=rounding, equal_nan=True)
 
 
 def _without_saturation(proto: onnx.ModelProto, graph: Graph) -> tuple[Run, str]:
@@ -114,7 +131,7 @@ def _with_unsigned_weights(proto: onnx.ModelProto, graph: Graph) -> onnx.ModelPr
     """The same sums, from kernels that do not saturate as those for uint8 times int8 may."""
     shifted = {}
     for node in proto.graph.node:
-        if node.op_type not in _MAY_SATURATE or len(node.input) < 6:
+        if node.op_type not in MAY_SATURATE or len(node.input) < 6:
             continue
         x_zero, weights, zero = (graph.constant(node.input[at]) for at in (2, 3, 5))
         if x_zero is None or weights is None or zero is None:
