@@ -1,3 +1,4 @@
+import functools
 import gzip
 import operator
 from fractions import Fraction
@@ -190,3 +191,98 @@ REFUSED = {
 def test_refusal_names_the_cause(message):
     with pytest.raises(sv.InputError, match=message):
         parse_vnnlib(DECLARATIONS + REFUSED[message])
+
+
+def random_term(rng, depth, names):
+    """Its text, and a function of the variables and their type that computes it in some order."""
+    if depth == 0 or rng.random() < 0.15:
+        if names and rng.random() < 0.7:
+            name = rng.choice(names)
+            return name, lambda values, kind: values[name]
+        text = rng.choice(["0", "0.18", "1.18", "-0.7", "2", "0.5", "3", "-1", "41.3", "1e-3"])
+        return text, lambda values, kind: kind(text)
+    sign, count = rng.choice(list("++--**/")), rng.integers(1, 4)
+    parts = [random_term(rng, depth - 1, names if sign in "+-" else []) for _ in range(count)]
+    parts[0] = random_term(rng, depth - 1, names)
+    order = rng.permutation(count) if sign in "+*" else range(count)
+    combine = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}[sign]
+
+    def compute(values, kind):
+        operands = [parts[at][1](values, kind) for at in order]
+        return -operands[0] if (sign, count) == ("-", 1) else functools.reduce(combine, operands)
+
+    return f"({sign} {' '.join(text for text, _ in parts)})", compute
+
+
+@pytest.mark.parametrize("kind", [np.float16, np.float32])
+@pytest.mark.parametrize("names", [["X"], ["Y[0]"], ["Y[0]", "Y[1]"]])
+def test_a_proof_covers_terms_as_their_type_computes_them(kind, names):
+    rng, element, only_in_type = np.random.default_rng(0), kind.__name__, 0
+    network = f"(declare-network f (declare-input X {element} [])(declare-output Y {element} [2]))"
+    for _ in range(300):
+        (left, f), (right, g) = (random_term(rng, rng.integers(3), names) for _ in range(2))
+        relation = rng.choice([">", ">="])
+        claims = f"(assert (<= -99 X 99))(assert (< Y[1] 999))(assert ({relation} {left} {right}))"
+        values = {name: kind(rng.normal()) for name in ("X", "Y[0]", "Y[1]")}
+        try:
+            (case,) = parse_vnnlib(network + claims).cases
+            (violation,) = case.covering(lambda: np.full(2, 99.0))
+            exact = {name: Fraction(float(value)) for name, value in values.items()}
+            ends = [exact | {names[0]: Fraction(end)} for end in (0, 1)]
+            at_0, at_1 = (f(end, Fraction) - g(end, Fraction) for end in ends)
+            root = float(at_0 / (at_0 - at_1))
+        except (sv.InputError, ZeroDivisionError):
+            continue
+        for nudge in range(-8, 9) if abs(root) < 90 else ():
+            values[names[0]] = near = kind(root + nudge * np.spacing(kind(root)))
+            with np.errstate(all="ignore"):
+                holds = RELATIONS[relation](f(values, kind), g(values, kind))
+            x, *y = map(float, values.values())
+            assert not holds or (np.array([x]) in case.box and violation.holds(np.array(y))), claims
+            only_in_type += holds and at_0 + Fraction(float(near)) * (at_1 - at_0) < 0
+    assert only_in_type > 20
+
+
+@pytest.mark.parametrize(
+    "claim",
+    [
+        "(> Y[0] Y[1])",
+        "(>= (- Y[0] Y[1]) 0.0)",
+        "(> (- Y[0] Y[1]) 0.25)",
+        "(<= (+ (* 2 Y[0]) (* -1.0 Y[1])) 0)",
+        "(>= Y[0] (- (+ 0.5 0.25)))",
+        "(and (< 0.25 (* 2 X) 1) (> Y[0] 0))",
+    ],
+)
+def test_what_rounding_cannot_change_stays_exact(claim):
+    def covering(element):
+        tensors = f"(declare-input X float32 [])(declare-output Y {element} [2])"
+        text = f"(declare-network f {tensors})(assert (<= 0 X 1))(assert {claim})"
+        (case,) = parse_vnnlib(text).cases
+        (v,) = case.covering(lambda: np.full(2, 99.0))
+        assert (
+            0
+            <= case.box.lower[0]
+            < case.box.upper[0]
+            in (1, np.nextafter(np.float32(0.5), 0, dtype="f"))
+        )
+        return v.coefficients.tolist(), v.offsets.tolist(), v.strict.tolist()
+
+    assert covering("float32") == covering("real")
+
+
+@pytest.mark.parametrize(
+    ("message", "claim"),
+    [
+        ("may overflow", "(> (* 0.001 (* 1000 Y[0])) 100)"),
+        ("may overflow", "(> (- (* 1000 Y[0]) (* 1000 Y[1])) 1)"),
+        ("may overflow or cancel", "(> (- (* 1001 X) (* 1000 X)) 0.5)"),
+        ("cancel but for rounding", "(or (> (- (+ Y[0] 0.1) Y[0]) 0.1) (> Y[0] 0))"),
+        ("only rounding to float16", "(or (< X 0.1) (<= 0.50001 X 0.5))"),
+    ],
+)
+def test_what_a_type_changes_beyond_rounding_is_refused(message, claim):
+    network = "(declare-network f (declare-input X float16 [])(declare-output Y float16 [2]))"
+    text = f"{network}(assert (<= 0 X 1))(assert (> Y[1] 0))(assert {claim})"
+    with pytest.raises(sv.InputError, match=message):
+        parse_vnnlib(text).cases[0].covering(lambda: np.full(2, 99.0))

@@ -150,3 +150,15 @@ def test_a_property_of_one_input_or_of_a_whole_fixed_batch(check, tmp_path):
     assert check(path, "(<= 0 X_0 1)", "(> Y_0 3)").status == "unsat"
     box = "(<= 0 X_0 1)", "(<= 0 X_1 2)"
     assert check(path, *box, "(> Y_1 3)", inputs=2, outputs=2).status == "sat"
+
+
+def test_version_2_computes_a_term_in_its_type(check, tmp_path):
+    model, single = save(tmp_path, [1, 1], lambda g, x: g.Ceil(x)), declared("float32", "[]")
+    assert np.float32(2) + np.float32(0.36) > np.float32(2.36)
+    for claims in [
+        ("(<= 0 A 2)", "(> (+ B[0,0] 0.36) 2.36)"),
+        ("(> (+ A 0.36) 2.36)", "(<= A 3)", "(<= B[0,0] 2)"),
+    ]:
+        assert check(model, *claims, declarations=single).status == "unknown"
+    for claim in "(> B[0,0] 2)", "(> (+ B[0,0] 1) 3)", "(> (+ B[0,0] 0.36) 2.37)":
+        assert check(model, "(<= 0 A 2)", claim, declarations=single).status == "unsat"

@@ -27,11 +27,10 @@ class End(NamedTuple):
 
     def rounded(self, dtype: np.dtype | None) -> tuple[float, float]:
         """Where a proof's box starts, and the least double that an admitted number rounds to."""
-        # A query with a floating-point type may mean the constant as rounded to that type.
-        typed = as_type(self.bound, dtype)
-        outer = rounded_down(min(self.bound, typed) if dtype else self.bound)
+        outer = rounded_down(self.bound)
         if not self.strict:
             return outer, float(self.bound)
+        typed = as_type(self.bound, dtype)
         coarse = dtype is not None and dtype.name in ("float16", "float32")
         if dtype and coarse and abs(typed) < float(np.finfo(dtype).max):
             # A double just above the bound would be cast onto it.
@@ -48,22 +47,37 @@ class InputBounds:
     ends: ChainMap[tuple[int, int], End]  # by row and input; disjuncts share most of them
     outer: Array
     inner: Array
+    typed: Array  # where the conditions start to hold if they are computed in a floating-point type
     dtype: np.dtype | None
 
     @classmethod
     def none(cls, inputs: int, dtype: np.dtype | None) -> "InputBounds":
         endless = np.full((2, inputs), -np.inf)
-        return cls(ChainMap(), endless, endless, dtype)
+        return cls(ChainMap(), endless, endless, endless, dtype)
 
     def narrowed(self, conditions: Iterable[Condition]) -> "InputBounds":
         ends, outer, inner = self.ends.new_child(), self.outer.copy(), self.inner.copy()
+        typed = self.typed.copy()
         for condition in conditions:
             (((_, at), weight),) = condition.terms
             place, end = (int(weight < 0), at), End(condition.bound, condition.strict)
             if outer[place] == -np.inf or end > ends[place]:
                 ends[place] = end
                 outer[place], inner[place] = end.rounded(self.dtype)
-        return InputBounds(ends, outer, inner, self.dtype)
+            if (start := condition.typed_bound) is not None:
+                start = math.nextafter(start, math.inf) if condition.strict else start
+                typed[place] = max(typed[place], start)
+        return InputBounds(ends, outer, inner, typed, self.dtype)
+
+    def in_type(self) -> Array | None:
+        """The bounds on the numbers of a floating-point type, unless it has none within them."""
+        if self.dtype is None or self.dtype.kind != "f":
+            return None
+        largest = float(np.finfo(self.dtype).max)
+        near = self.typed.clip(-largest, largest).astype(self.dtype)
+        above = np.nextafter(near, self.dtype.type(largest))
+        first = np.where(near < self.typed, above, near).astype(np.float64)
+        return first if (first[0] <= -first[1]).all() else None
 
     def whole(self, least: int, most: int) -> "InputBounds":
         """The part that holds the whole numbers in this range, with its bounds on them."""
@@ -82,8 +96,9 @@ class InputBounds:
         return None
 
     def box(self) -> Box:
-        """The doubles that cover the inputs."""
-        lower, upper = self.outer[0], -self.outer[1]
+        """The doubles that cover the inputs, in either reading."""
+        outer = self.outer if (typed := self.in_type()) is None else np.minimum(self.outer, typed)
+        lower, upper = outer[0], -outer[1]
         # Two strict bounds may have no double between them.
         return Box(np.minimum(lower, upper) + 0.0, np.maximum(lower, upper) + 0.0)
 

@@ -9,26 +9,28 @@ from typing import TypeAlias
 
 from stairverify.errors import InputError
 from stairverify.formats.limits import MAX_CONDITIONS, MAX_DISJUNCTS, within_limit
-from stairverify.formats.vnnlib.numbers import fits_a_double, literal, manageable
+from stairverify.formats.vnnlib.numbers import fits_a_double, manageable, nearest
+from stairverify.formats.vnnlib.rounding import Slack, in_type
 from stairverify.formats.vnnlib.syntax import Expression, shown
+from stairverify.formats.vnnlib.terms import CONSTANT, Linear, linear, negative, summed
 from stairverify.formats.vnnlib.variables import Variable, Variables
 
-_CONSTANT: Variable = ("", 0)  # stands for the variable of the constant term
-_ZERO, _ONE = Fraction(0), Fraction(1)
-
-Linear: TypeAlias = dict[Variable, Fraction]
+_Side: TypeAlias = tuple[Expression, Linear]  # of a comparison: as written, and its exact value
 
 
 @dataclass(frozen=True)
 class Condition:
     """The sum of the terms is at least `bound`, or above it if `strict`.
 
-    The largest weight is 1 or -1.
+    The largest weight is 1 or -1. Wherever the comparison holds in its variables' floating-point
+    type, the sum does so for `typed_bound`, less the `slack`.
     """
 
     terms: tuple[tuple[Variable, Fraction], ...]
     bound: Fraction
     strict: bool
+    typed_bound: float | None = None
+    slack: Slack | None = None
 
     @property
     def on_input(self) -> bool:
@@ -61,13 +63,13 @@ def normal_form(formula: Expression, variables: Variables, negated: bool = False
             parts = (normal_form(operand, variables, negated) for operand in operands)
             return all_of(list(parts)) if (connective == "and") != negated else _any_of(parts)
         case ["<=" | "<" | ">=" | ">" | "=" | "==" as relation, _, _, *_]:
-            sides = [_linear(term, variables) for term in formula[1:]]
+            sides = [(term, linear(term, variables)) for term in formula[1:]]
             pairs = list(itertools.pairwise(sides[::-1] if "<" in relation else sides))
             pairs += [(b, a) for a, b in pairs] if relation in ("=", "==") else []
             strict = "=" not in relation
             if negated:
-                return _any_of(_compare(b, a, not strict, formula) for a, b in pairs)
-            return all_of([_compare(a, b, strict, formula) for a, b in pairs])
+                return _any_of(_compare(b, a, not strict, formula, variables) for a, b in pairs)
+            return all_of([_compare(a, b, strict, formula, variables) for a, b in pairs])
     raise InputError(f"expected a comparison, 'and', 'or' or 'not', but found {shown(formula)}")
 
 
@@ -96,60 +98,35 @@ def _any_of(parts: Iterable[Disjunction]) -> Disjunction:
     return disjuncts
 
 
-def _compare(larger: Linear, smaller: Linear, strict: bool, source: Expression) -> Disjunction:
-    difference = _sum([larger, _negated(smaller)])
-    bound = -difference.pop(_CONSTANT, _ZERO)
+def _compare(
+    larger: _Side, smaller: _Side, strict: bool, source: Expression, variables: Variables
+) -> Disjunction:
+    difference = summed([larger[1], negative(smaller[1])])
+    bound = -difference.pop(CONSTANT, Fraction(0))
     terms = sorted((variable, weight) for variable, weight in difference.items() if weight)
-    if not terms:
-        return [()] if bound < 0 or (bound == 0 and not strict) else []
-    if (largest := max(abs(weight) for _, weight in terms)) != 1:
+    if not terms and (bound < 0 or (bound == 0 and not strict)):
+        return [()]
+    if terms and (largest := max(abs(weight) for _, weight in terms)) != 1:
         terms = [(variable, weight / largest) for variable, weight in terms]
         bound = manageable(bound / largest)
-    if not fits_a_double(bound):
+    if terms and not fits_a_double(bound):
         raise InputError(f"a number in {shown(source)} is too large")
-    condition = Condition(tuple(terms), bound, strict)
-    if condition.on_input and len(terms) > 1:
+    typed, slack, sides = None, None, (larger[0], smaller[0])
+    floats = [t for role, _ in difference if (t := variables.dtype(role)) and t.kind == "f"]
+    if floats and all(isinstance(side, str) for side in sides):
+        typed = nearest(bound, floats[0])
+    elif floats:
+        coarsest = min(floats, key=lambda dtype: dtype.itemsize)
+        typed, slack = in_type(sides, strict, difference, variables, coarsest)
+    if not terms:
+        if slack:
+            raise InputError(f"the variables of {shown(source)} cancel but for rounding")
+        return []
+    condition = Condition(tuple(terms), bound, strict, typed, slack)
+    if condition.on_input and (len(terms) > 1 or slack):
         raise InputError(
             f"{shown(source)} ties an input to another variable, but inputs must form boxes. "
             "Append those inputs to the model's output and state the condition on these new "
             "outputs, or cover the region with boxes joined by 'or'"
         )
     return [(condition,)]
-
-
-def _linear(term: Expression, variables: Variables) -> Linear:
-    if isinstance(term, str):
-        if variable := variables.find(term):
-            return {variable: _ONE}
-        if (value := literal(term)) is not None:
-            return {_CONSTANT: value}
-        raise InputError(f"{shown(term)!r} is neither a number, like -0.5, nor a declared variable")
-    if len(term) < 2 or term[0] not in ("+", "-", "*", "/"):
-        raise InputError(f"expected a linear term, but found {shown(term)}")
-    result, *others = (_linear(operand, variables) for operand in term[1:])
-    if term[0] == "+":
-        return _sum([result, *others])
-    if term[0] == "-":
-        return _sum([result, *map(_negated, others)]) if others else _negated(result)
-    factor = _ONE
-    for other in others:
-        if term[0] == "*" and result.keys() == {_CONSTANT}:
-            result, other = other, result
-        if other.keys() != {_CONSTANT}:
-            raise InputError(f"{shown(term)} is not linear")
-        if term[0] == "/" and not other[_CONSTANT]:
-            raise InputError(f"{shown(term)} divides by zero")
-        factor = manageable(factor * other[_CONSTANT] ** (1 if term[0] == "*" else -1))
-    return {variable: manageable(weight * factor) for variable, weight in result.items()}
-
-
-def _negated(term: Linear) -> Linear:
-    return {variable: -weight for variable, weight in term.items()}
-
-
-def _sum(terms: Iterable[Linear]) -> Linear:
-    total: Linear = {}
-    for term in terms:
-        for variable, weight in term.items():
-            total[variable] = manageable(total[variable] + weight) if variable in total else weight
-    return total

@@ -40,10 +40,10 @@ def fits_a_double(value: Fraction) -> bool:
 
 
 def rounded_down(value: Fraction) -> float:
-    nearest = float(value)
-    numerator, denominator = nearest.as_integer_ratio()
+    double = float(value)
+    numerator, denominator = double.as_integer_ratio()
     above = numerator * value.denominator > value.numerator * denominator
-    return math.nextafter(nearest, -math.inf) if above else nearest
+    return math.nextafter(double, -math.inf) if above else double
 
 
 def shortest(value: float) -> Fraction:
@@ -51,11 +51,16 @@ def shortest(value: float) -> Fraction:
     return Fraction(Decimal(repr(float(value))))
 
 
+def nearest(value: Fraction, dtype: np.dtype) -> float:
+    """The nearest number of a floating-point type. Beyond that type, it is the nearest double."""
+    double = float(value)
+    return float(dtype.type(double)) if abs(double) <= float(np.finfo(dtype).max) else double
+
+
 def as_type(value: Fraction, dtype: np.dtype | None) -> Fraction:
-    """The nearest number of a floating-point type, if it has one."""
-    if dtype is None or dtype.kind != "f" or abs(value) > float(np.finfo(dtype).max):
+    if dtype is None or dtype.kind != "f" or not fits_a_double(value):
         return value
-    return Fraction(float(dtype.type(float(value))))
+    return Fraction(nearest(value, dtype))
 
 
 def spelled(value: Fraction) -> str:

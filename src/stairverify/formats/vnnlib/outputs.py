@@ -7,7 +7,7 @@ from fractions import Fraction
 import numpy as np
 
 from stairverify.formats.vnnlib.logic import Condition
-from stairverify.formats.vnnlib.numbers import as_type, rounded_down
+from stairverify.formats.vnnlib.numbers import rounded_down
 from stairverify.model.arrays import Array
 from stairverify.model.violation import Violation
 
@@ -22,20 +22,22 @@ def is_met(conjunctions: Sequence[Conjunction], y: Sequence[Fraction]) -> bool:
     return any(all(map(holds, conjunction)) for conjunction in conjunctions)
 
 
-def covering(
-    conjunction: Conjunction, outputs: int, dtype: np.dtype | None, reach: Callable[[], Array]
-) -> Violation:
-    """A violation that holds wherever the conditions do.
+def covering(conjunction: Conjunction, outputs: int, reach: Callable[[], Array]) -> Violation:
+    """A violation that holds wherever the conditions do, exactly or in their type.
 
-    `reach` gives bounds on the outputs' sizes. It is called only if a coefficient must be rounded.
+    `reach` gives bounds on the outputs' sizes. It is called only if a term must be rounded.
     """
     if not conjunction:
         return Violation(np.zeros((1, outputs)), [1])
     coefficients, offsets, strict = np.zeros((len(conjunction), outputs)), [], []
     for row, condition in zip(coefficients, conjunction, strict=True):
         factor = _to_dyadic([weight for _, weight in condition.terms])
-        # A query with a floating-point type may mean the constant as rounded to that type.
-        least = factor * min(condition.bound, as_type(condition.bound, dtype))
+        typed = Fraction(
+            condition.bound if condition.typed_bound is None else condition.typed_bound
+        )
+        if condition.slack:
+            typed -= condition.slack.at({("Y", at): size for at, size in enumerate(reach())})
+        least = factor * min(condition.bound, typed)
         for (_, at), weight in condition.terms:
             row[at] = rounded = float(factor * weight)
             if error := abs(factor * weight - Fraction(rounded)):

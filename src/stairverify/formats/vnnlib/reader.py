@@ -29,7 +29,6 @@ class Case:
     bounds: InputBounds
     conjunctions: tuple[Conjunction, ...]
     outputs: int
-    output_type: np.dtype | None
 
     @cached_property
     def box(self) -> Box:
@@ -37,7 +36,7 @@ class Case:
 
     def covering(self, reach: Callable[[], Array]) -> list[Violation]:
         """Violations for a proof. `reach` bounds the outputs' sizes, which is seldom needed."""
-        return [covering(each, self.outputs, self.output_type, reach) for each in self.conjunctions]
+        return [covering(each, self.outputs, reach) for each in self.conjunctions]
 
     @cached_property
     def violations(self) -> list[Violation]:
@@ -121,12 +120,14 @@ def _cases(
             between = ">" if float(lower) > float(upper) else "and"
             name = variables.input_name(at)
             emptiness = f"{name} has bounds {float(lower)} {between} {float(upper)}"
+            if bounds.in_type() is not None:
+                raise InputError(f"{emptiness}, which only rounding to {bounds.dtype} lets it meet")
             continue
         for side, unbounded in zip(("lower", "upper"), np.isinf(bounds.outer), strict=True):
             if unbounded.any():
                 name = variables.input_name(int(np.argmax(unbounded)))
                 raise InputError(f"{name} has no {side} bound")
-        cases.append(Case(bounds, tuple(conjunctions), outputs, variables.dtype("Y")))
+        cases.append(Case(bounds, tuple(conjunctions), outputs))
     if not cases:
         raise InputError(f"the input box is empty: {emptiness}")
     return tuple(cases)
