@@ -1,5 +1,6 @@
 import os
 import signal
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -26,3 +27,14 @@ def kept_convolutions(request, monkeypatch):
 def pytest_configure():
     # A shell's background job ignores Ctrl-C, and so would the processes that the tests interrupt.
     signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def pytest_terminal_summary(terminalreporter):
+    """How many questions the differential tests asked, also in other processes."""
+    asked = Counter()
+    for report in terminalreporter.getreports(""):
+        if report.when == "teardown":
+            asked.update(dict(report.user_properties).get("questions", {}))
+    if asked:
+        kinds = ", ".join(f"{count:,} on {kind}" for kind, count in sorted(asked.items()))
+        terminalreporter.write_line(f"{asked.total():,} differential questions: {kinds}")

@@ -1,21 +1,25 @@
 """Verdicts against enumeration in a model's own runtimes, just either side of the true radius.
 
 A family of models is a function `(seed, folder) -> Subject`. Give it to `examine`, and call
-`require_right` on the result: see test_onnx.py.
+`require_right` on the result: see test_onnx.py. thresholds.py has other questions for a family.
 """
 
+import io
 import itertools
+import json
 import time
 import warnings
 from collections import Counter
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import redirect_stderr, redirect_stdout
+from dataclasses import dataclass, field, replace
 from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
 
 import stairverify as sv
+from stairverify.cli import main
 
 UNIT, SYMMETRIC = (0.0, 1.0), (-1.0, 1.0)
 FREE, REACH = 3, 4  # how many pixels may change, and by how many grey levels at most
@@ -32,6 +36,7 @@ METHODS = {
     "auto": 0.25,
 }
 SECONDS = 0.4  # for one question
+ASKED = Counter()  # by kind of question, for the test run's summary
 
 
 @dataclass(frozen=True)
@@ -45,6 +50,8 @@ class Subject:
     source: object  # for `sv.load`
     runtimes: Sequence[Callable[[np.ndarray], np.ndarray]]
     input_range: tuple[float, float]  # what the grey levels 0 and 255 become, such as (-128, 127)
+    # Runtimes that count as well, unless the import gives a note with these words.
+    unless_noted: Mapping[str, Callable] = field(default_factory=dict)
 
     @property
     def step(self):
@@ -69,6 +76,14 @@ class Tally:
     false: list = field(default_factory=list)
     undecided: list = field(default_factory=list)  # by a complete method
 
+    def add(self, kind, status, is_right, story, complete=True):
+        ASKED[kind] += 1
+        self.answers[complete, status] += 1
+        if not is_right:
+            self.false.append(story)
+        elif status == "unknown" and complete:
+            self.undecided.append(story)
+
     def require_right(self, decided=0.8):
         """No verdict is false, and the complete methods decide this share of their questions."""
         assert not self.false, "\n".join(self.false)
@@ -77,32 +92,58 @@ class Tally:
         assert len(self.undecided) <= np.ceil((1 - decided) * asked), "\n".join(self.undecided)
 
 
+def imported(subject, arithmetic):
+    """Its network, and the subject with all runtimes that the import does not warn of."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        net = sv.load(subject.source, arithmetic=arithmetic)
+    notes = " ".join(str(warning.message) for warning in caught)
+    more = [run for words, run in subject.unless_noted.items() if words not in notes]
+    return net, replace(subject, runtimes=[*subject.runtimes, *more], unless_noted={})
+
+
+def on_processor_time():
+    """For time limits, so that a busy machine decides as much as an idle one."""
+    return mock.patch("stairverify.deadline.time", SimpleNamespace(monotonic=time.process_time))
+
+
+def command(folder, model, stored, flags):
+    """The records of `stairverify verify` on these inputs, with each counterexample as an array."""
+    inputs, output, found = folder / "x.npy", folder / "results.json", folder / "found"
+    np.save(inputs, stored)
+    output.unlink(missing_ok=True)
+    files = [model, inputs, "--output", output, "--counterexamples", found]
+    with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()) as errors:
+        with mock.patch.dict("os.environ"), on_processor_time():
+            code = main(["verify", *map(str, files), "--timeout", str(SECONDS), *flags.split()])
+        assert code == 0, errors.getvalue()
+    records = json.loads(output.read_text())["results"]
+    for record in records:
+        if record["counterexample"]:
+            record["counterexample"] = np.load(found / record["counterexample"]).ravel()
+    return records
+
+
 def examine(family, seed, folder, questions, arithmetic="runtime", methods=METHODS):
     """Ask so many questions about the family's model for this seed."""
-    subject, rng, tally = family(seed, folder), np.random.default_rng(seed), Tally()
-    with warnings.catch_warnings(action="ignore"):  # notes on the import
-        net = sv.load(subject.source, arithmetic=arithmetic)
+    net, subject = imported(family(seed, folder), arithmetic)
+    rng, tally = np.random.default_rng(seed), Tally()
     asked = itertools.islice(ask(subject, net.input_size, rng), questions)
     for number, question in enumerate(asked):
         method = str(rng.choice(list(methods), p=list(methods.values())))
-        # A limit on processor time, so that a busy machine decides as much as an idle one.
-        with mock.patch("stairverify.deadline.time", SimpleNamespace(monotonic=time.process_time)):
+        with on_processor_time():
             verdict = sv.verify(
                 net, question.box, question.label, method, time_limit=SECONDS, ties=question.ties
             )
-        tally.answers[method in COMPLETE, verdict.status] += 1
         story = f"seed {seed}, question {number}, {method}: {verdict.status} ({verdict.reason})"
-        if not _is_right(subject, question, verdict):
-            tally.false.append(story)
-        elif verdict.status == "unknown" and method in COMPLETE:
-            tally.undecided.append(story)
+        is_right = _is_right(subject, question, verdict)
+        tally.add("classes", verdict.status, is_right, story, method in COMPLETE)
     return tally
 
 
 def ask(subject, size, rng):
     """Endless questions: for each image and tie rule, on the grid and off it."""
     for pixels, label, free in _images_near_a_boundary(subject, size, rng):
-        moved = _moved(pixels, free, OFFSETS)
+        moved = moved_by(pixels, free, OFFSETS)
         scores = [run(subject.scaled(moved)) for run in subject.runtimes]
         distances = np.abs(moved - pixels).max(axis=1)
         for ties in ("unsafe", "first"):
@@ -145,7 +186,7 @@ def random_pixels(rng, count, size):
     return rng.integers(-40, 296, (count, size)).clip(0, 255).astype(float)
 
 
-def _moved(pixels, free, offsets):
+def moved_by(pixels, free, offsets):
     moved = np.tile(pixels, (len(offsets), 1))
     moved[:, free] += offsets
     return moved.clip(0, 255)

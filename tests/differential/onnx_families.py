@@ -11,6 +11,7 @@ from formats.onnx_models import make
 from onnxruntime import quantization
 
 SHAPE, SIZE, CLASSES = (1, 4, 4), 16, 3
+DEFAULT_SESSION = "default onnxruntime session"  # as its notes call it
 
 
 def _convolution(g, x, channels=1, size=3, pad=0):
@@ -55,7 +56,7 @@ def floating(architecture, seed, folder, ending=None):
             return getattr(g, ending)(logits) if ending else logits
 
         onnx.save(onnx.shape_inference.infer_shapes(make(["batch", *SHAPE], body, seed=seed)), path)
-        return Subject(path, sessions(path), input_range)
+        return in_onnxruntime(path, input_range)
 
     # This bias makes every class occur, as training would.
     unbiased = save(np.zeros(CLASSES, np.float32))
@@ -78,17 +79,44 @@ def quantized(architecture, seed, folder, ending=None, **options):
         quantization.quantize_static(original.source, path, Reader(), **options)
     finally:
         logging.disable(logging.NOTSET)
-    return Subject(path, sessions(path), original.input_range)
+    return in_onnxruntime(path, original.input_range)
 
 
-def sessions(path):
-    """Node by node, and with the fused kernels that do not saturate."""
-    plain, fused = onnxruntime.SessionOptions(), onnxruntime.SessionOptions()
+def by_hand(seed, folder):
+    """Seeds take turns at what a default session rewrites, and at a graph that it leaves alone."""
+    path, step = folder / "by-hand.onnx", np.float32(1 / 255)
+
+    def levels(g, x, scale, zero):
+        both = np.float32(scale), np.uint8(zero)
+        return g.DequantizeLinear(g.QuantizeLinear(x, *both), *both)
+
+    def body(g, x):
+        weights = g.rng.integers(-60, 60, (SIZE, CLASSES)).astype(np.int8)
+        bias = -128 * weights.sum(axis=0, dtype=np.int32)
+        x = g.Flatten(x) if seed % 4 == 1 else levels(g, g.Flatten(x), step, 0)
+        x = levels(g, x, 0.011, 100) if seed % 4 == 2 else x
+        bias_step = (0.011 if seed % 4 == 2 else step) * np.float32(0.01)
+        bias = np.rint(bias * step * 0.01 / bias_step).astype(np.int32)
+        bias = g.DequantizeLinear(bias, np.float32(bias_step * (1.008 if seed % 4 == 3 else 1)))
+        weights = g.DequantizeLinear(weights, np.float32(0.01), np.int8(0))
+        return levels(g, g.Gemm(x, weights, bias), 0.01, 128)
+
+    onnx.save(make(["batch", *SHAPE], body, seed=seed), path)
+    return in_onnxruntime(path, UNIT)
+
+
+def in_onnxruntime(path, input_range):
+    """Node by node; with the fused kernels that do not saturate; and in a default session."""
+    plain, fused, default = (onnxruntime.SessionOptions() for _ in range(3))
     plain.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
     fused.add_session_config_entry("session.x64quantprecision", "1")
-    for options in plain, fused:
-        options.log_severity_level, options.intra_op_num_threads = 3, 1
-    return [partial(_run, onnxruntime.InferenceSession(str(path), each)) for each in (plain, fused)]
+    others = {"session rewrites": session(path, fused), DEFAULT_SESSION: session(path, default)}
+    return Subject(path, [session(path, plain)], input_range, others)
+
+
+def session(path, options):
+    options.log_severity_level, options.intra_op_num_threads = 3, 1
+    return partial(_run, onnxruntime.InferenceSession(str(path), options))
 
 
 def _run(session, inputs):

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import pytest
 from differential.harness import SYMMETRIC, UNIT, Subject, examine, random_pixels
+from differential.thresholds import examine_properties
 
 os.environ["TF_USE_LEGACY_KERAS"] = "1"
 keras = pytest.importorskip("tf_keras", reason="needs the larq extra")
@@ -60,3 +61,10 @@ def _run(model, inputs):
 @pytest.mark.parametrize("seed", range(4))
 def test_the_sweep(features, seed, tmp_path):
     examine(partial(family, features), seed, tmp_path, questions=40).require_right(0.7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("features", [residual, binary, dorefa])
+@pytest.mark.parametrize("seed", range(2))
+def test_thresholds(features, seed, tmp_path):
+    examine_properties(partial(family, features), seed, tmp_path, questions=48).require_right(0)

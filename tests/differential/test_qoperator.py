@@ -6,7 +6,15 @@ import numpy as np
 import onnxruntime
 import pytest
 from differential.harness import Subject, examine, random_pixels
-from differential.onnx_families import ARCHITECTURES, SHAPE, SIZE, floating
+from differential.onnx_families import (
+    ARCHITECTURES,
+    DEFAULT_SESSION,
+    SHAPE,
+    SIZE,
+    floating,
+    session,
+)
+from differential.thresholds import examine_properties, examine_tolerances
 from formats.onnx_models import quantize_static
 from onnxruntime.quantization import QuantFormat, QuantType
 
@@ -22,16 +30,11 @@ def qoperator(architecture, seed, folder):
         per_channel=bool(seed // 2 % 2),
         activation_type=QuantType.QUInt8 if unsigned else QuantType.QInt8,
     )
-    options = onnxruntime.SessionOptions()
-    options.log_severity_level, options.intra_op_num_threads = 3, 1
+    exact, default = onnxruntime.SessionOptions(), onnxruntime.SessionOptions()
     if unsigned:  # only these kernels saturate, and only they can be told not to
-        options.add_session_config_entry("session.x64quantprecision", "1")
-    session = onnxruntime.InferenceSession(str(path), options)
-
-    def run(inputs):
-        return session.run(None, {"x": inputs.reshape(-1, *SHAPE).astype("float32")})[0]
-
-    return Subject(path, [run], original.input_range)
+        exact.add_session_config_entry("session.x64quantprecision", "1")
+    others = {DEFAULT_SESSION: session(path, default)}
+    return Subject(path, [session(path, exact)], original.input_range, others)
 
 
 def require_right(architecture, seed, folder, questions):
@@ -50,3 +53,11 @@ def test_a_sample(architecture, seed, tmp_path):
 @pytest.mark.parametrize("seed", range(8))
 def test_the_sweep(architecture, seed, tmp_path):
     require_right(architecture, seed, tmp_path, questions=104)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("examine", [examine_properties, examine_tolerances])
+@pytest.mark.parametrize("architecture", ARCHITECTURES)
+@pytest.mark.parametrize("seed", [1, 2, 4, 7])
+def test_thresholds(examine, architecture, seed, tmp_path):
+    assert not examine(partial(qoperator, architecture), seed, tmp_path, questions=24).false

@@ -1,15 +1,17 @@
 """Small classifiers of 4 x 4 images, as the TFLite converter quantizes them."""
 
+import importlib.util
 from functools import partial
 
 import numpy as np
 import pytest
 from differential.harness import SYMMETRIC, UNIT, Subject, random_pixels
-from formats.tflite_models import KERNELS, litert
+from formats.tflite_models import KERNELS, litert, run, run_micro
 
 tf = pytest.importorskip("tensorflow", reason="needs the larq extra")
 
-SHAPE, SIZE, CLASSES = (4, 4, 1), 16, 3
+SHAPE, SIZE = (4, 4, 1), 16
+MICRO = "TensorFlow Lite Micro"  # as its notes call it
 
 
 def _normal(rng, *shape):
@@ -44,6 +46,22 @@ def _mean(rng, x):
     return tf.reduce_mean(tf.nn.relu(_convolution(rng, x, channels=8)), [1, 2], keepdims=True)
 
 
+def _dilated(rng, x):
+    """With a free batch axis it lies between SPACE_TO_BATCH_ND and BATCH_TO_SPACE_ND."""
+    return tf.nn.relu(tf.nn.atrous_conv2d(x, _normal(rng, 2, 2, 1, 2), 2, "VALID"))
+
+
+def _joined(rng, x):
+    """After a concatenation, RELU6 stays an operator."""
+    return tf.nn.relu6(tf.concat([_convolution(rng, x, channels=1) for _ in range(2)], axis=-1))
+
+
+def _narrow_sum(rng, x):
+    """The terms have some hundred times the range of what is left of their sum."""
+    first, second = (400 * _convolution(rng, x) for _ in range(2))
+    return tf.nn.relu6(tf.nn.relu(first) + second)
+
+
 # Each gives eight features.
 ARCHITECTURES = {
     "dense": _dense,
@@ -53,6 +71,9 @@ ARCHITECTURES = {
     "residual": _residual,
     "batch-normalization": _normalized,
     "mean": _mean,
+    "dilated": _dilated,
+    "joined": _joined,
+    "narrow-sum": _narrow_sum,
 }
 # The type of the input and output; "none" leaves the whole model in floating point.
 TYPES = ("int8", "uint8", "float32", "none")
@@ -61,13 +82,14 @@ TYPES = ("int8", "uint8", "float32", "none")
 def converted(architecture, seed, folder):
     """Seeds take turns at the types, at a final softmax, and at inputs in [0, 1] and [-1, 1]."""
     kind, softmax, (low, high) = TYPES[seed % 4], seed // 4 % 2, (UNIT, SYMMETRIC)[seed // 8 % 2]
+    classes = 10 if kind == "float32" else 3  # optimized kernels dequantize in blocks of eight
     pixels = random_pixels(np.random.default_rng(0), 100, SIZE).reshape(-1, *SHAPE)
     calibration = (low + (high - low) * pixels / 255).astype(np.float32)
 
     def logits(x):
         rng = np.random.default_rng(seed)
         features = tf.reshape(ARCHITECTURES[architecture](rng, x), [-1, 8])
-        return features @ _normal(rng, 8, CLASSES)
+        return features @ _normal(rng, 8, classes)
 
     # This bias makes every class occur, as training would.
     bias = -logits(calibration).numpy().mean(axis=0)
@@ -82,9 +104,21 @@ def converted(architecture, seed, folder):
     path = folder / "model.tflite"
     path.write_bytes(converter.convert())
     input_range = {"int8": (-128, 127), "uint8": (0, 255)}.get(kind, (low, high))
-    return Subject(
-        path, [partial(_run, path, kernels) for kernels in KERNELS.values()], input_range
-    )
+    runtimes = [partial(_run, path, kernels) for kernels in KERNELS.values()]
+    # Alone, an input meets other blocks of the optimized kernels than in a batch.
+    runtimes.append(partial(run, path.read_bytes(), kernels="optimized"))
+    return Subject(path, runtimes, input_range, _micro(path.read_bytes()))
+
+
+def _micro(content):
+    """If it is installed, and has kernels for the model."""
+    if importlib.util.find_spec("tflite_micro") is None:
+        return {}
+    try:
+        run_micro(content, np.zeros((1, SIZE)))
+    except RuntimeError:
+        return {}
+    return {MICRO: partial(run_micro, content)}
 
 
 def _run(path, kernels, inputs):
