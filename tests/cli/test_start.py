@@ -49,3 +49,8 @@ def test_the_package_offers_its_names_before_it_loads_them():
         "assert not hasattr(sv, 'nothing')"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize("part", ["verifiers", "properties.deciding", "cli.workers"])
+def test_any_part_may_be_the_first_to_load(part):
+    subprocess.run([sys.executable, "-c", f"import stairverify.{part}"], check=True)
