@@ -1,0 +1,1 @@
+"""The checker of docs/certificates.md. It takes every rounding error against the proof."""
