@@ -18,7 +18,7 @@ from stairverify.search.settings import Settings
 
 VARIANTS = {
     "Everything": Settings(),
-    "No quadratic cuts": Settings(curvature=False),
+    "No quadratic cuts": Settings(quadratic_cuts=False),
     "No Cayley cuts": Settings(cayley_cuts=False),
     "No rounds of tightening": Settings(tightening=False),
     "No probes": Settings(probing=False),
@@ -27,7 +27,7 @@ VARIANTS = {
     "No attack": Settings(attack=False),
 }
 LOOP = "branch_and_bound", "work"
-PRODUCTS = ("operators", "_product"), ("curved_proposer", "_spectrum")
+PRODUCTS = ("operator", "_product"), ("quadratic", "_spectrum")
 
 
 def main():

@@ -15,13 +15,13 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from instances import load_search
+from instances import load_search, search_root
 from threadpoolctl import threadpool_limits
 
 import stairverify as sv
-from stairverify.bounds.deeppoly import deeppoly
-from stairverify.deadline import NEVER
-from stairverify.search.settings import Settings
+from stairverify.model.violation import Violation
+from stairverify.proof.ledger import Ledger
+from stairverify.search.deeppoly import deeppoly
 
 # (convolutions, channels, side); the second of each pair has ten times the neurons.
 LARGE = 13, 64, 32
@@ -88,28 +88,23 @@ def bounding_pass(path, level):
     network = sv.load(path)
     box, label = question(network, level)
     rows = np.eye(network.output_size) - np.eye(network.output_size)[label]
-    arguments = network, box, np.delete(rows, label, axis=0), np.zeros(len(rows) - 1)
+    violations = [Violation([row], [0]) for row in np.delete(rows, label, axis=0)]
     tracemalloc.start()  # which slows a pass down, so a second one is timed
-    deeppoly(*arguments)
+    deeppoly(Ledger(network, box, violations))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    subnetwork, seconds = timed(lambda: deeppoly(*arguments))
-    return sum(network.sizes[1:]), seconds, peak / 1e6, *node_pass(subnetwork), subnetwork.cut_short
+    ledger = Ledger(network, box, violations)
+    (problem, cut_short), seconds = timed(lambda: deeppoly(ledger))
+    return sum(network.sizes[1:]), seconds, peak / 1e6, *node_pass(ledger, problem), cut_short
 
 
-def node_pass(subnetwork):
+def node_pass(ledger, problem):
     """The search's bound on one node: the least of a few times, and the peak memory."""
-    from stairverify.search.bounding import Bounder
-    from stairverify.search.nodes import Nodes
-    from stairverify.search.problem import Problem
-    from stairverify.search.relaxation import Relaxation
-
-    problem = Problem(subnetwork, Settings())
-    root = Nodes.roots(problem, np.zeros(1, int), np.array([problem.neurons - 1]), np.zeros(1))
+    relax, hints, bounder = search_root(ledger, problem)
 
     def bound():
         with np.errstate(all="ignore"):
-            Bounder(problem, Settings(), NEVER).leads(Relaxation(problem, root.writable()), 3)
+            bounder.leads(relax(), hints.writable(), 3)
 
     seconds = min(timed(bound)[1] for _ in range(4))
     tracemalloc.start()

@@ -3,8 +3,10 @@
 import argparse
 import importlib
 import json
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 import stairverify as sv
@@ -61,3 +63,18 @@ def load_search():
 def require_agreement(name, statuses):
     if {"robust", "unsafe"} <= set(statuses):
         raise SystemExit(f"conflicting verdicts on {name}")
+
+
+def search_root(ledger, problem):
+    """A maximum's root for the ledger's first violation: how to relax it, its hints, a bounder."""
+    from stairverify.deadline import NEVER
+    from stairverify.proof.tree import Tree
+    from stairverify.search.bounding import Bounder
+    from stairverify.search.hints import Hints
+    from stairverify.search.profile import Profile
+    from stairverify.search.settings import Settings
+
+    tree = Tree(ledger, problem, [0], deciding=False)
+    profile = Profile(tree.problem, Settings())
+    hints = Hints.fresh(profile, np.array([tree.problem.size - 1]))
+    return partial(tree.relax, tree.roots(np.arange(1))), hints, Bounder(tree, profile, NEVER)

@@ -6,31 +6,27 @@ from pathlib import Path
 
 import numpy as np
 from hard_set import NETWORKS, REPORTING, question
+from instances import search_root
 from threadpoolctl import threadpool_limits
 
 import stairverify as sv
-from stairverify.bounds.deeppoly import deeppoly
-from stairverify.deadline import NEVER
-from stairverify.search.bounding import Bounder
-from stairverify.search.curved_proposer import CurvedDescent, first_curved
-from stairverify.search.nodes import Nodes
-from stairverify.search.problem import Problem
-from stairverify.search.relaxation import Relaxation
-from stairverify.search.settings import Settings
+from stairverify.model.violation import Violation
+from stairverify.proof.ledger import Ledger
+from stairverify.search.deeppoly import bound_rows, deeppoly
+from stairverify.search.duals.quadratic import QuadraticDescent, first_duals
 
 METHODS = "deeppoly", "bigm-lp", "cayley-lp", "quadratic cuts"
 
 
-def with_quadratic_cuts(net, box, rival, legs=8):
-    problem = Problem(deeppoly(net, box, rival[None], np.zeros(1)), Settings())
-    nodes = Nodes.roots(problem, np.zeros(1, int), np.array([problem.neurons - 1]), np.zeros(1))
-    nodes, bounder = nodes.writable(), Bounder(problem, Settings(), NEVER)
-    root = bounder.leads(Relaxation(problem, nodes), bounder.settings.root_iterations)
-    nodes.curved = first_curved(root.relaxation, root.duals, root.weights)
-    descent = CurvedDescent(root.relaxation, bounder.settings)
-    for _ in range(legs):
-        bounder.curved(root, descent, bounder.settings.root_leg_iterations)
-    return nodes.limits[0, 1, -1]
+def with_quadratic_cuts(net, box, rival, runs=8):
+    ledger = Ledger(net, box, [Violation([rival], [0])])
+    relax, hints, bounder = search_root(ledger, deeppoly(ledger).problem)
+    root = bounder.leads(relax(), hints.writable(), bounder.settings.root_iterations)
+    root.hints.quadratic = first_duals(root.relaxation, bounder.profile, root.duals, root.weights)
+    descent = QuadraticDescent(root.relaxation, root.hints, bounder.profile)
+    for _ in range(runs):
+        bounder.with_quadratic_cuts(root, descent, bounder.settings.root_run_iterations)
+    return root.relaxation.upper[0, -1]
 
 
 def main():
@@ -46,7 +42,7 @@ def main():
         for image in REPORTING[: options.images]:
             net, box, label = question(options.data, name, image)
             rivals = np.delete(np.eye(10), label, axis=0) - np.eye(10)[label]
-            rival = rivals[deeppoly(net, box, rivals, np.zeros(9)).objectives.upper.argmax()]
+            rival = rivals[bound_rows(net, box, rivals).objectives.upper.argmax()]
             for method in METHODS:
                 started = time.perf_counter()
                 if method in METHODS[:3]:

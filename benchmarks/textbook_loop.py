@@ -13,8 +13,8 @@ from instances import instances, parser
 from scipy import sparse
 
 import stairverify as sv
-from stairverify.bounds.deeppoly import deeppoly
 from stairverify.model.pieces import Pieces
+from stairverify.search.deeppoly import bound_rows
 from stairverify.solvers import highs
 from stairverify.solvers.interface import Program, Rows
 
@@ -22,7 +22,7 @@ from stairverify.solvers.interface import Program, Rows
 def bounds_on_every_neuron(net, box, depth):
     layer = net.layers[depth]
     head = sv.Network([*net.layers[:depth], sv.Layer(layer.weights, layer.bias)])
-    found = deeppoly(head, box, np.eye(layer.size), np.zeros(layer.size)).objectives
+    found = bound_rows(head, box, np.eye(layer.size)).objectives
     return found.lower, found.upper
 
 

@@ -107,12 +107,12 @@ def samples(box, rng, count=500):
     return box.clip(box.lower + share * (box.upper - box.lower))
 
 
-def quantities(subnetwork, inputs):
+def quantities(problem, box, inputs):
     """Inputs, pre-activations and objectives of real runs, one in each row."""
-    values = np.zeros((len(inputs), subnetwork.limits[0].size))
-    values[:, : subnetwork.free.size] = inputs[:, subnetwork.free]
+    values = np.zeros((len(inputs), problem.limits[0].size))
+    values[:, : problem.inputs] = inputs[:, box.lower < box.upper]
     outputs = values.copy()
-    for stage in subnetwork.all_stages:
+    for stage in problem.all_stages:
         values[:, stage.writes] = (stage.weights @ outputs[:, stage.reads].T).T + stage.bias
         outputs[:, stage.writes] = stage.table(values[:, stage.writes])
     return values

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import stairverify as sv
 
-ORDER = ["model", "separation", "bounds", "solvers", "formulations", "search", "verifiers"]
-ORDER += ["formats", "properties", "experiment", "cli"]
+ORDER = ["model", "proof", "separation", "solvers", "formulations", "search", "certificates"]
+ORDER += ["verifiers", "formats", "properties", "experiment", "cli"]
 
 
 def test_importing_loads_nothing_heavy():

@@ -12,7 +12,7 @@ import stairverify as sv
 from stairverify.cli import main
 
 ARGUMENTS = {
-    "Answer": "status arithmetic inputs outputs reason assignment",
+    "Answer": "status arithmetic inputs outputs reason assignment certificates uncertified",
     "Box": "lower upper step",
     "Box.around": "x epsilon clip step",
     "Cut": "x y z rhs",
@@ -22,9 +22,11 @@ ARGUMENTS = {
     "Network.save": "self path",
     "PiecewiseLinear": "breakpoints slopes intercepts",
     "Statistics": "seconds solver_seconds separation_seconds nodes cuts solver timed_out incumbent",
-    "Verdict": "status counterexample upper lower statistics arithmetic reason",
+    "Verdict": "status counterexample upper lower statistics arithmetic reason "
+    "certificate uncertified",
     "absolute": "",
-    "check_property": "model spec time_limit arithmetic output solver threads progress",
+    "check_property": "model spec time_limit arithmetic output solver threads progress "
+    "certificates",
     "clipped_relu": "cap",
     "convolution": "kernel bias input_shape activation stride padding dilation groups inputs",
     "dorefa": "bits",
@@ -40,7 +42,8 @@ ARGUMENTS = {
     "sign": "",
     "steps": "thresholds levels",
     "ternary": "threshold",
-    "verify": "net box label method solver time_limit threads progress confirm ties bounds",
+    "verify": "net box label method solver time_limit threads progress confirm ties bounds "
+    "certificates",
 }
 MODEL = "model-output arithmetic"
 INPUTS = (
@@ -48,12 +51,12 @@ INPUTS = (
     "classes columns skip-columns id-column header skip-lines decimal upright integer mean std "
     "feature-epsilon feature-min feature-max fixed bounds"
 )
-STUDY = f"{INPUTS} counterexamples ties tolerance report"
+STUDY = f"{INPUTS} counterexamples ties tolerance report certificates"
 FLAGS = {
     "verify": f"{STUDY} epsilon fail-on",
     "radius": f"{STUDY} step max-epsilon",
     "range": f"{INPUTS} epsilon",
-    "check": f"{MODEL} timeout jobs solver",
+    "check": f"{MODEL} timeout jobs solver certificates",
     "info": f"{MODEL} clip",
 }
 SECTIONS = {

@@ -11,3 +11,7 @@ class InputError(StairverifyError, ValueError):
 
 class SolverError(StairverifyError, RuntimeError):
     """A solver is missing, is not licensed for the model, or failed."""
+
+
+class ProofError(SolverError):
+    """A step of a proof is malformed, or a real input contradicts its result."""

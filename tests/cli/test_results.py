@@ -34,7 +34,7 @@ RELEASED = {
 
 
 def read(path):
-    """The records without their times, and whether the file says that it is complete."""
+    """The records without times and commands, and whether the file says that it is complete."""
     text = Path(path).read_text()
     if path.endswith(".json"):
         records, complete = (json.loads(text)[name] for name in ("results", "complete"))
@@ -42,7 +42,7 @@ def read(path):
         records = list(csv.DictReader(io.StringIO(text)))
         complete = {record.pop("complete") for record in records} == {"True"}
         records = [{name: cell or None for name, cell in record.items()} for record in records]
-    return [record | {"seconds": None} for record in records], complete
+    return [record | {"seconds": None, "command": None} for record in records], complete
 
 
 @pytest.fixture
@@ -85,7 +85,7 @@ def test_a_run_killed_at_seeded_moments_ends_as_an_undisturbed_one(seed, jobs, n
     driver, finished = Path(__file__).with_name("killed.py"), 0
     for kill in (signal.SIGKILL, rng.choice([signal.SIGTERM, signal.SIGHUP])):
         # Each counterexample that was saved is read again first, which is one step.
-        step = len(list(Path().glob("found/*.npy"))) + rng.randrange(25, 70)
+        step = len(list(Path().glob("found/*.npy"))) + rng.randrange(30, 75)
         command = [sys.executable, driver, str(int(kill)), str(step), *line.split()]
         # This returns only once every worker has closed the pipes too.
         assert subprocess.run(command, capture_output=True, timeout=300).returncode == -kill
@@ -128,10 +128,11 @@ def test_only_new_questions_are_asked(line, name, run, asked):
     run(f"{line} --output {name}")
     assert len(asked) == 2 * everything
     before = Path(name).read_bytes()
-    done = run(f"{line} --output {name} --jobs 2 --timeout 99")
+    run(f"{line} --output {name} --jobs 2")
+    assert name.endswith("json") or Path(name).read_bytes() == before
+    done = run(f"{line} --output {name} --timeout 99")
     assert (len(asked), "0 to go" in done.err) == (2 * everything, True)
     assert read(name) == read(f"whole-{name}")
-    assert name.endswith("json") or Path(name).read_bytes() == before
     assert not list(Path().glob("*earlier*"))
 
 

@@ -14,8 +14,9 @@ JOBS = set(plan.METHODS)
 @pytest.mark.parametrize(
     ("edited", "stale"),
     [
-        ("search/attack.py", {"auto", "race", "exact_auto"}),
+        ("search/attacks/gradient.py", {"auto", "race", "exact_auto"}),
         ("search/kernel.c", {"auto", "race", "exact_auto"}),
+        ("search/deeppoly.py", JOBS),
         ("solvers/scip.py", JOBS),
         ("model/activation.py", JOBS | {"export", "import_authors", "import_file"}),
         ("formats/onnx/reader.py", {"import_file"}),
@@ -79,4 +80,4 @@ def test_a_job_runs_no_file_that_its_digest_leaves_out(run, experiment):
     ran = {path.relative_to(sources.PACKAGE).as_posix() for path in ours}
     bookkeeping = {f"experiment/{n}.py" for n in ("plan", "sources", "networks", "provenance")}
     assert ran - set(sources.verifier_files(experiment)) <= bookkeeping
-    assert any(name.startswith("search/") for name in ran) == (experiment == "auto")
+    assert any(name.startswith("search/duals/") for name in ran) == (experiment == "auto")

@@ -8,7 +8,7 @@ import pytest
 from formats.onnx_models import run_onnxruntime, save
 
 import stairverify as sv
-from stairverify.bounds.enclosure import enclose
+from stairverify.formats.enclosure import enclose
 
 
 def holds(network, x, outputs):

@@ -9,8 +9,8 @@ from differential.harness import examine
 from differential.onnx_families import floating, quantized
 from formats.onnx_models import assert_agrees_with_onnxruntime, save
 
-from stairverify.bounds.enclosure import enclose
 from stairverify.errors import InputError
+from stairverify.formats.enclosure import enclose
 from stairverify.formats.models import read_model
 from stairverify.model.arrays import dense
 from stairverify.model.convolution import Convolution

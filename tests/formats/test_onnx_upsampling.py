@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from formats.onnx_models import assert_agrees_with_onnxruntime, save
 
-from stairverify.bounds.enclosure import enclose
+from stairverify.formats.enclosure import enclose
 from stairverify.formats.models import read_model
 
 IMAGE = [1, 4, 3, 5]

@@ -15,7 +15,7 @@ from formats.tflite_models import (
     sample_inputs,
 )
 
-from stairverify.bounds.enclosure import enclose
+from stairverify.formats.enclosure import enclose
 from stairverify.formats.tflite import requantization
 from stairverify.formats.tflite.reader import read_tflite
 from stairverify.formats.tflite.requantization import FixedPoint, Multiplier

@@ -3,15 +3,14 @@ import pytest
 from random_models import SHAPES, samples, tiny_problem
 
 import stairverify as sv
-from stairverify.bounds.deeppoly import deeppoly
 from stairverify.formulations.bigm import Formulation
 from stairverify.formulations.cayley import CayleySeparator
+from stairverify.search.deeppoly import bound_rows
 
 
 def real_solution(formulation, x):
     """The columns' values when the network runs on x."""
-    subnetwork, point = formulation.subnetwork, np.zeros(formulation.columns)
-    point[: subnetwork.free.size] = x[subnetwork.free]
+    point = np.append(x, np.zeros(formulation.columns - x.size))
     for encoding in formulation.encodings:
         stage = encoding.stage
         t = point[encoding.t] = stage.weights @ point[stage.reads] + stage.bias
@@ -26,7 +25,7 @@ def test_real_runs_obey_every_row_and_cut(shape):
     cut_count = 0
     for seed in range(25):
         net, box, rng = tiny_problem(seed, shape)
-        formulation = Formulation(deeppoly(net, box, np.eye(3), np.zeros(3)))
+        formulation = Formulation(bound_rows(net, box, np.eye(3)))
         program, inputs = formulation.program, samples(box, rng, 60)
         points = np.array([real_solution(formulation, x) for x in inputs])
         objective, offset = formulation.objective(1)
@@ -46,7 +45,7 @@ def test_real_runs_obey_every_row_and_cut(shape):
 
 def test_one_binary_for_each_reachable_piece_of_a_switching_neuron():
     net = sv.Network([sv.Layer([[1], [0.1], [0.1]], [0.5, 0, 0.3], sv.dorefa(2))])
-    formulation = Formulation(deeppoly(net, sv.Box([-1], [1]), np.eye(3), np.zeros(3)))
+    formulation = Formulation(bound_rows(net, sv.Box([-1], [1]), np.eye(3)))
     assert formulation.program.binary.sum() == 3 + 2
 
 

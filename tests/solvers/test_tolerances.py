@@ -8,9 +8,9 @@ from oracles import is_counterexample
 from solvers.badly_scaled import CUBE, problem
 
 import stairverify as sv
-from stairverify.bounds.deeppoly import deeppoly
 from stairverify.formulations.bigm import reachable_pieces
 from stairverify.formulations.tolerance import is_badly_scaled
+from stairverify.search.deeppoly import bound_rows
 from stairverify.solvers import SOLVERS, scip
 from stairverify.solvers.interface import MipSolution
 from stairverify.verifiers import exact
@@ -61,8 +61,8 @@ def test_a_margin_within_the_tolerances_is_decided(lead, status, mip):
 
 
 def scaled_badly(net, box):
-    subnetwork = deeppoly(net, box, np.eye(net.output_size), np.zeros(net.output_size))
-    return is_badly_scaled(subnetwork, reachable_pieces(subnetwork))
+    problem = bound_rows(net, box, np.eye(net.output_size))
+    return is_badly_scaled(problem, reachable_pieces(problem))
 
 
 @pytest.mark.parametrize(

@@ -51,6 +51,7 @@ def _run(arguments: Sequence[str] | None, options: argparse.Namespace) -> int:
     try:
         with plain_failures():
             make_parser().parse_args(arguments, options)
+            options.arguments = sys.argv[1:] if arguments is None else arguments
             return options.run(options) or 0
     except StairverifyError as error:
         complain(f"error: {error}")

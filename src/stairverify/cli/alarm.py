@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
 
+from stairverify.deadline import Deadline
+
 # It rings again, since Python ignores an exception in a finalizer or a callback from C.
 _AGAIN_SECONDS = 0.2
 _LONGEST_SECONDS = 1e8  # that a timer takes
@@ -16,15 +18,16 @@ class Alarm(BaseException):
 
 
 @contextmanager
-def alarm(seconds: float) -> Iterator[None]:
-    """Raise `Alarm` in the block after so long, where the system and the thread allow it."""
-    if seconds > _LONGEST_SECONDS or not _timer_is_free():
+def alarm(deadline: Deadline) -> Iterator[None]:
+    """Raise `Alarm` in the block at the deadline, where the system and the thread allow it."""
+    if (seconds := deadline.remaining) > _LONGEST_SECONDS or not _timer_is_free():
         yield
         return
 
     def ring(_: int, frame: FrameType | None) -> None:
         # Not on the way out of the block, or the timer would be left running.
-        if frame and frame.f_globals.get("__name__") not in (__name__, "contextlib"):
+        is_inside = frame and frame.f_globals.get("__name__") not in (__name__, "contextlib")
+        if is_inside and deadline.passed:  # the clock stops while kernels are compiled
             raise Alarm
 
     before = signal.signal(signal.SIGALRM, ring)

@@ -4,18 +4,21 @@ import argparse
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
+from functools import cached_property
 from importlib.metadata import version
 from pathlib import Path
 
+from stairverify.certificates.folder import BY_A_SOLVER, CertificateFolder
 from stairverify.cli.counterexamples import Folder, breaking_epsilon, file_name
 from stairverify.cli.destinations import WriteError, write
+from stairverify.cli.evidence import evidence
 from stairverify.cli.examiner import Effort, Examiner, Result
 from stairverify.cli.fingerprint import fingerprint, source_fingerprint
 from stairverify.cli.layouts import VERSION
 from stairverify.cli.report.page import MOST_COUNTEREXAMPLES, page
 from stairverify.cli.results import ResultFile
 from stairverify.cli.study import Study
-from stairverify.cli.terminal import complain, counted, show_notes
+from stairverify.cli.terminal import certificate_notes, complain, counted, show_notes
 from stairverify.cli.workers import Key, Work, run_tasks
 from stairverify.journal import Record
 from stairverify.model.arrays import Array
@@ -26,6 +29,7 @@ _SETTINGS = (
     *("arithmetic", "integer", "ties", "label", "classes", "columns", "skip_columns"),
     *("model_output", "bounds"),
 )
+NOT_FOUND_AGAIN = "the proof was not found again in time"
 
 
 @dataclass(frozen=True)
@@ -44,8 +48,13 @@ def conduct(plan: Plan, study: Study, options: argparse.Namespace) -> list[Recor
     """Run the tasks, and show and write the results. A failed write is raised only at the end."""
     campaign = _Campaign(plan, study, options)
     records = campaign.run()
+    if folder := campaign.certificates:
+        names = [record["certificate"] for record in records]
+        show_notes(certificate_notes(folder, names, [record["uncertified"] for record in records]))
     if getattr(options, "report", None) is not None:
-        text = page(study, records, plan.settings.get("step"), campaign.counterexample)
+        text = page(
+            study, records, plan.settings.get("step"), campaign.counterexample, campaign.evidence
+        )
         write(Path(options.report), text.encode())
     if campaign.failure:
         raise campaign.failure
@@ -55,16 +64,27 @@ def conduct(plan: Plan, study: Study, options: argparse.Namespace) -> list[Recor
 class _Campaign:
     def __init__(self, plan: Plan, study: Study, options: argparse.Namespace) -> None:
         self.plan, self.study, self.options = plan, study, options
-        self.examiner = Examiner(study.model, study.space, study.aim, Effort.of(options, 0))
+        effort = Effort.of(options, 0)
+        self.certificates = None if effort.certificates is None else Path(effort.certificates)
+        if self.certificates:
+            CertificateFolder(self.certificates, study.model.network)  # to fail before any work
+        self.examiner = Examiner(study.model, study.space, study.aim, effort).changed(
+            certificates=None
+        )
         folder = getattr(options, "counterexamples", None)
         self.folder = None if folder is None else Folder(Path(folder), study, self.examiner)
         self.failure: WriteError | None = None
         self._fields = ["index", "file", *plan.fields, "time_limit", "arithmetic", "id", "digest"]
         if "label" in self._fields:
             self._fields.insert(-1, "label_name")
+        self._fields += ["certificate", "uncertified"] * ("counterexample" in plan.fields)
         self._records: dict[Key, Record] = {}
         self._witnesses: dict[int, tuple[float, Array]] = {}  # those that a report shows
         self._file: ResultFile | None = None
+
+    @cached_property
+    def evidence(self) -> Record:
+        return evidence(self.study, self.options)
 
     def run(self) -> list[Record]:
         """Work on what is open, and show the records. An interrupt or a failure keeps them."""
@@ -108,6 +128,11 @@ class _Campaign:
                 record["counterexample"] = file_name(record) if record["counterexample"] else None
             if self.folder:
                 self.folder.adopt(broken)
+            if self.certificates:
+                present = {path.name for path in self.certificates.iterdir()}
+                for record in self._records.values():
+                    if str(record["certificate"]) not in present:
+                        record["certificate"] = None
         except BaseException:
             if self._file:
                 self._file.release(keep_journal=True)
@@ -125,13 +150,18 @@ class _Campaign:
             return True
         if self.folder and breaking_epsilon(record) is not None and not record["counterexample"]:
             return True
+        if self.certificates and _lacks_certificate(record):
+            return True
         return record["timed_out"] and record["time_limit"] < float(self.options.timeout)
 
     def _keep(self, key: Key, result: Result) -> None:
         record = dict.fromkeys(self._fields) | result.fields | {"index": key[0]}
         x, earlier = result.counterexample, self._records.get(key, {})
+        # A counterexample or a proof that is not found again in time still stands.
         if x is None and breaking_epsilon(earlier) is not None:
-            record = dict(earlier)  # a counterexample that is not found again in time still stands
+            record = dict(earlier)
+        elif earlier.get("status") == "robust" and record["status"] == "unknown":
+            record = earlier | {"uncertified": NOT_FOUND_AGAIN}
         record["time_limit"] = float(self.options.timeout) if record["timed_out"] else None
         record["arithmetic"] = self.study.arithmetic
         self._records[key] = self._named(record)
@@ -200,6 +230,7 @@ class _Campaign:
             "runtime": study.model.runtime,
             "arithmetic": study.arithmetic,
             "notes": study.notes,
+            "evidence": self.evidence,
         }
         question = fingerprint(
             (source_fingerprint(), study.model_fingerprint),
@@ -207,3 +238,8 @@ class _Campaign:
             (plan.command, plan.settings, options.method, options.solver, options.bounds),
         )
         return ResultFile(Path(options.output), head, self._fields, plan.keys, question)
+
+
+def _lacks_certificate(record: Record) -> bool:
+    has_proof = record.get("status") == "robust" or record.get("proved") is not None
+    return has_proof and not record["certificate"] and record["uncertified"] != BY_A_SOLVER

@@ -1,12 +1,19 @@
 """Decide a VNN-LIB property."""
 
 import argparse
+from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
 from stairverify.cli.alarm import Alarm, alarm
-from stairverify.cli.options import add_arithmetic, add_effort, add_model, add_model_output
-from stairverify.cli.terminal import show_notes
+from stairverify.cli.options import (
+    add_arithmetic,
+    add_certificates,
+    add_effort,
+    add_model,
+    add_model_output,
+)
+from stairverify.cli.terminal import certificate_notes, show_notes
 from stairverify.deadline import Deadline
 from stairverify.properties.answer import Answer
 from stairverify.properties.deciding import decide
@@ -30,7 +37,8 @@ _COVERAGE = {
 }
 _BLOCKED = (
     "rounding alone stands in the way: some evaluation in the model's precision may meet the "
-    "property, though no witness was found in its runtime. Try --arithmetic real"
+    "property, though no witness was found in its runtime. Try --arithmetic real, "
+    "with the tensors declared as real"
 )
 
 
@@ -40,22 +48,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model_output(parser)
     add_arithmetic(parser)
     add_effort(parser, None, "for reading and deciding")
+    add_certificates(parser)
 
 
 def run(options: argparse.Namespace) -> None:
     deadline = Deadline.after(None if options.timeout is None else float(options.timeout))
     try:
-        with alarm(deadline.remaining + _GRACE_SECONDS):
+        with alarm(Deadline(deadline.end + _GRACE_SECONDS)):
             answer = _answer(options, deadline)
     except Alarm:
         answer = Answer("timeout", options.arithmetic)
     print(answer)
     if answer.reason == "rounding":
         show_notes([_BLOCKED])
+    if options.certificates is not None:
+        folder = Path(options.certificates)
+        show_notes(certificate_notes(folder, answer.certificates, answer.uncertified))
 
 
 def _answer(options: argparse.Namespace, deadline: Deadline) -> Answer:
     problem = read_problem(options.model, options.spec, options.arithmetic, options.model_output)
     show_notes([*problem.notes, _COVERAGE[problem.arithmetic]])
     with threadpool_limits(1):
-        return decide(problem, deadline, options.solver, options.jobs, progress=None)
+        return decide(problem, deadline, options.solver, options.jobs, None, options.certificates)

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from stairverify.cli.features import VALUE_OPTIONS, value_file
-from stairverify.cli.inputs import files_read
+from stairverify.cli.inputs import input_files
 from stairverify.errors import InputError, StairverifyError
 from stairverify.files import atomic_write
 
@@ -21,7 +21,6 @@ class WriteError(StairverifyError):
 
 def check_destinations(options: argparse.Namespace) -> None:
     """Fail now, and not after hours of work."""
-    values = [value_file(getattr(options, name)) for name in VALUE_OPTIONS]
     for flag, suffixes in _SUFFIXES.items():
         if getattr(options, flag, None) is None:
             continue
@@ -30,13 +29,20 @@ def check_destinations(options: argparse.Namespace) -> None:
         if path.suffix.lower() not in suffixes or (exists and not path.is_file()):
             endings = " or ".join(suffixes)
             raise InputError(f"--{flag} must be a file that ends in {endings}, not {path}")
-        read = filter(None, (options.model, *files_read(options), *values))
+        read = options.model, *files_read(options)
         if exists and any(os.path.exists(each) and path.samefile(each) for each in read):
             raise InputError(f"--{flag} would overwrite {path}, which is an input")
         _check_writable(path.parent)
-    if getattr(options, "counterexamples", None) is not None:
-        folder = Path(options.counterexamples).absolute()
-        _check_writable(next(each for each in (folder, *folder.parents) if os.path.lexists(each)))
+    for flag in ("counterexamples", "certificates"):
+        if getattr(options, flag, None) is not None:
+            folder = Path(getattr(options, flag)).absolute()
+            _check_writable(next(p for p in (folder, *folder.parents) if os.path.lexists(p)))
+
+
+def files_read(options: argparse.Namespace) -> list[str]:
+    """All but the model."""
+    values = (value_file(getattr(options, name)) for name in VALUE_OPTIONS)
+    return [*input_files(options), *filter(None, values)]
 
 
 def write(path: Path, content: bytes) -> None:

@@ -2,17 +2,18 @@
 
 import argparse
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
-from stairverify.bounds.deeppoly import Bounds
 from stairverify.cli.goals import Aim, Goal
 from stairverify.cli.space import InputSpace
 from stairverify.errors import InputError
 from stairverify.formats.imported import ImportedModel
 from stairverify.journal import Record
 from stairverify.model.arrays import Array
+from stairverify.search.deeppoly import Bounds
 from stairverify.verifiers import maximize
 from stairverify.verifiers.results import Maximum, Reason, Status
 
@@ -32,14 +33,17 @@ class Effort:
     threads: int
     progress: bool | None
     bounds: Bounds = "tightest"
+    certificates: str | None = None  # the folder
 
     @classmethod
     def of(cls, options: argparse.Namespace, tasks: int) -> "Effort":
         """Cores that get no task of their own become threads."""
         threads = max(options.jobs // max(tasks, 1), 1)
         progress = None if tasks == 1 else False
-        timeout = float(options.timeout)
-        return cls(options.method, options.solver, timeout, threads, progress, options.bounds)
+        timeout, folder = float(options.timeout), getattr(options, "certificates", None)
+        return cls(
+            options.method, options.solver, timeout, threads, progress, options.bounds, folder
+        )
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,7 @@ class Answer:
     timed_out: bool
     reason: Reason | None  # for an unknown
     seconds: float
+    proof: Record = field(default_factory=dict)  # its certificate, or why it has none
 
 
 @dataclass(frozen=True)
@@ -80,6 +85,9 @@ class Examiner:
     def culprit(self, goal: Goal, x: Array) -> int | None:
         return goal.culprit(self.aim.outputs(self.model, x))
 
+    def changed(self, **effort: Any) -> "Examiner":
+        return replace(self, effort=replace(self.effort, **effort))
+
     def ask(self, sample: Sample, goal: Goal, epsilon: float) -> Answer:
         start = time.perf_counter()
         x = self.space.model_input(sample.stored)
@@ -95,12 +103,15 @@ class Examiner:
             threads=self.effort.threads,
             progress=self.effort.progress,
             bounds=self.effort.bounds,
+            certificates=self.effort.certificates,
             confirm=lambda candidate: self.culprit(goal, candidate) is not None,
         )
         witness = verdict.counterexample
         culprit = None if witness is None else self.culprit(goal, witness)
         seconds, timed_out = time.perf_counter() - start, verdict.statistics.timed_out
-        return Answer(verdict.status, witness, culprit, timed_out, verdict.reason, seconds)
+        name = verdict.certificate and verdict.certificate.name
+        proof = {"certificate": name, "uncertified": verdict.uncertified}
+        return Answer(verdict.status, witness, culprit, timed_out, verdict.reason, seconds, proof)
 
     def maximize(self, sample: Sample, epsilon: float, objective: Array) -> Maximum:
         return maximize(

@@ -96,7 +96,7 @@ def read_inputs(
     return replace(data, labels=labels, label_origin=f"{options.label} for every input")
 
 
-def files_read(options: argparse.Namespace) -> list[str]:
+def input_files(options: argparse.Namespace) -> list[str]:
     paths = (*options.inputs, options.labels, options.classes)
     return [split_member(path)[0] for path in paths if path]
 

@@ -49,12 +49,14 @@ class Json:
 
 
 class Csv:
-    def __init__(self, fields: Sequence[str]) -> None:
+    def __init__(self, fields: Sequence[str], evidence: dict[str, str]) -> None:
         # Programs may count on the place of `version`, which was the last column at first.
         place = fields.index("counterexample") + 1 if "counterexample" in fields else len(fields)
         self._columns = [*fields[:place], "version", *fields[place:]]
         # This `write` returns its text, and so does `writerow`. Both line ends then get quoted.
         self._row = csv.writer(SimpleNamespace(write=str), lineterminator="\r\n").writerow
+        self._heading = [*self._columns, *evidence, "complete"]
+        self._evidence = self._encoded(["", *evidence.values()])
 
     def line(self, record: Record) -> bytes:
         cells: Record = record | {"version": VERSION}
@@ -62,21 +64,23 @@ class Csv:
             # A spreadsheet would run a text that starts like a formula.
             if cells.get(name) and cells[name].lstrip(" ").startswith(tuple("=+-@\t\r\n")):
                 cells[name] = ("./" if name == "file" else "'") + cells[name]
-        text = self._row([cells[name] for name in self._columns])
-        return text[:-2].encode(errors="backslashreplace")
+        return self._encoded([cells[name] for name in self._columns])
 
     def document(self, lines: Sequence[bytes], complete: bool) -> bytes:
-        heading = ",".join([*self._columns, "complete\n"]).encode()
-        return heading + f",{complete}\n".encode().join([*lines, b""])
+        end = self._evidence + f",{complete}\n".encode()
+        return self._encoded(self._heading) + b"\n" + end.join([*lines, b""])
 
     def records(self, content: bytes) -> list[Any] | None:
         try:
             heading, *rows = csv.reader(io.StringIO(content.decode(), newline=""))
         except (csv.Error, ValueError):
             return None
-        if heading != [*self._columns, "complete"]:
+        if heading != self._heading:
             return None
         return [self._record(row) if len(row) == len(heading) else None for row in rows]
+
+    def _encoded(self, cells: list[Any]) -> bytes:
+        return self._row(cells)[:-2].encode(errors="backslashreplace")
 
     def _record(self, row: list[str]) -> Record:
         cells = dict(zip(self._columns, row, strict=False))

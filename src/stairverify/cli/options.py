@@ -5,12 +5,12 @@ import re
 from fractions import Fraction
 from typing import Any, NoReturn
 
-from stairverify.bounds.deeppoly import BOUNDS
 from stairverify.cli.inputs import add_inputs
 from stairverify.errors import InputError
 from stairverify.formats.tracing.builder import UNBOUNDED, InputRange
 from stairverify.model.network import ARITHMETICS
 from stairverify.model.violation import TIES
+from stairverify.search.deeppoly import BOUNDS
 from stairverify.solvers import SOLVERS
 from stairverify.verifiers import METHODS
 
@@ -185,7 +185,16 @@ def add_goal(parser: argparse.ArgumentParser, output: argparse._ArgumentGroup) -
     output.add_argument(
         "--counterexamples", metavar="FOLDER", help="save each one as .npy, and images also as .png"
     )
+    add_certificates(output)
     output.add_argument("--report", metavar="FILE", help="write a self-contained .html report")
+
+
+def add_certificates(group: argparse._ActionsContainer) -> None:
+    group.add_argument(
+        "--certificates",
+        metavar="FOLDER",
+        help="save the network and each proof there, for stairverify-audit to check",
+    )
 
 
 def add_epsilons(parser: argparse.ArgumentParser) -> None:

@@ -8,7 +8,7 @@ from collections import defaultdict
 from fractions import Fraction
 from functools import partial
 
-from stairverify.cli.campaign import Plan, conduct
+from stairverify.cli.campaign import NOT_FOUND_AGAIN, Plan, conduct
 from stairverify.cli.destinations import check_destinations
 from stairverify.cli.examiner import Answer, Examiner, Result, Sample
 from stairverify.cli.listing import goal_heading, show_groups, show_records
@@ -93,8 +93,9 @@ def _search(step: Fraction, steps: int, examiner: Examiner, sample: Sample) -> R
     undecided: dict[int, Answer] = {}
     breaking: Answer | None = None
     count: int | None = 0
+    bisecting = examiner.changed(certificates=None)
     while count is not None:
-        answer = examiner.ask(sample, goal, float(count * step))
+        answer = bisecting.ask(sample, goal, float(count * step))
         if answer.counterexample is not None:
             within = _steps_to(answer.counterexample, examiner.space, sample, step)
             broken, breaking = max(min(count, within), proved + 1), answer
@@ -105,7 +106,13 @@ def _search(step: Fraction, steps: int, examiner: Examiner, sample: Sample) -> R
         undecided = {at: each for at, each in undecided.items() if proved < at < broken}
         count = _next_question(proved, broken, list(undecided))
     reasons = {answer.reason for answer in undecided.values()}
-    fields = {
+    proof: Record = {}
+    if examiner.effort.certificates is not None and proved >= 0:
+        # Only the last proof counts, so it is found once more, with time to spare.
+        again = examiner.changed(timeout=2 * examiner.effort.timeout)
+        last = again.ask(sample, goal, float(proved * step))
+        proof = last.proof if last.status == "robust" else {"uncertified": NOT_FOUND_AGAIN}
+    fields = proof | {
         "proved": float(proved * step) if proved >= 0 else None,
         "broken": float(broken * step) if breaking else None,
         "seconds": round(time.perf_counter() - start, 3),

@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import Any
 
 from stairverify.cli.destinations import WriteError, write, writing
+from stairverify.cli.evidence import as_columns
 from stairverify.cli.layouts import USER_TEXT, Csv, Json, Layout
 from stairverify.cli.terminal import show_notes
 from stairverify.cli.workers import Key
@@ -26,7 +27,7 @@ from stairverify.errors import InputError
 from stairverify.journal import Journal, Record, intact
 
 # These say nothing about the question or the answer.
-_INCIDENTAL = (*USER_TEXT, "counterexample", "seconds", "digest")
+_INCIDENTAL = (*USER_TEXT, "counterexample", "certificate", "uncertified", "seconds", "digest")
 _PAUSE = 0.7  # seconds between two writes of the file
 _PAUSE_PER_COST = 40  # a file so large that it takes long to write is written less often
 
@@ -37,7 +38,11 @@ class ResultFile:
     ) -> None:
         """`head` is what a JSON file says of the run, and `question` a digest of all it asks."""
         self.path, self._fields, self._question = path, fields, question
-        self._layout: Layout = Json(head) if path.suffix.lower() == ".json" else Csv(fields)
+        self._layout: Layout = (
+            Json(head)
+            if path.suffix.lower() == ".json"
+            else Csv(fields, as_columns(head["evidence"]))
+        )
         self._sealed = [name for name in fields if name not in _INCIDENTAL]
         self._places = {key: place for place, key in enumerate(sorted(keys))}
         self._lines = [b""] * len(self._places)

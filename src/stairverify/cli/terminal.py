@@ -2,9 +2,12 @@
 
 import errno
 import os
+import shlex
 import sys
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from pathlib import Path
 from typing import Any, TextIO
 
 
@@ -58,6 +61,19 @@ def complain(line: str) -> None:
 def show_notes(notes: Iterable[str]) -> None:
     for note in notes:
         complain(f"note: {note}")
+
+
+def certificate_notes(folder: Path, names: Iterable[object], causes: Iterable[object]) -> list[str]:
+    """From each result's certificate, and from why it has none."""
+    notes = [
+        f"{counted(count, 'proof')} without a certificate: {cause}"
+        for cause, count in Counter(filter(None, causes)).items()
+    ]
+    if count := len(set(filter(None, names))):
+        place = shlex.quote(str(folder))
+        command = f"stairverify-audit {place}/network.npz {place}/proof-*.npz"
+        notes.append(f"{counted(count, 'certificate')}, to check with: {command}")
+    return notes
 
 
 def show_table(heading: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

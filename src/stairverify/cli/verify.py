@@ -66,7 +66,7 @@ def _verify(examiner: Examiner, sample: Sample, epsilon: float) -> Result:
         "reason": answer.reason,
         "seconds": round(answer.seconds, 3),
     }
-    return Result(goal.fields(answer.culprit) | fields, answer.counterexample)
+    return Result(goal.fields(answer.culprit) | fields | answer.proof, answer.counterexample)
 
 
 def _show(study: Study, saved: bool, records: list[Record], every_one: bool) -> None:

@@ -19,15 +19,16 @@ _STEPS = {
     "train": _TRAINING,
     "export": (*_TRAINING, *_STORING, "experiment/export.py", "experiment/agreement.py"),
     "import_authors": (*_STORING, "experiment/authors.py"),
-    "import_file": (*_STORING, "formats/", "bounds/"),
+    "import_file": (*_STORING, "formats/", "proof/"),
     "report": ("experiment/",),
 }
 _JOB = tuple(f"experiment/{name}.py" for name in ("job", "measure", "mnist", "records"))
-_NO_VERIFIER = ("cli/", "experiment/", "formats/", "properties/", "__main__.py")
+_NO_VERIFIER = ("certificates/", "cli/", "experiment/", "formats/", "properties/", "__main__.py")
 _SEARCH = (
     "search/",
-    *(f"verifiers/{name}.py" for name in ("auto", "branch_and_bound", "hunt", "progress")),
+    *(f"verifiers/{name}.py" for name in ("auto", "branch_and_bound", "falsifier", "progress")),
 )
+_DEEPPOLY = "search/deeppoly.py", "search/lines.py", "search/tiles.py"
 
 
 @cache
@@ -43,7 +44,7 @@ def verifier_digest(experiment: str) -> str:
 def verifier_files(experiment: str) -> list[str]:
     """All that can change a record. A new part of the library counts by itself."""
     idle = _NO_VERIFIER if "auto" in plan.METHODS[experiment] else _NO_VERIFIER + _SEARCH
-    return [name for name in _files() if name in _JOB or not name.startswith(idle)]
+    return [name for name in _files() if name in _JOB + _DEEPPOLY or not name.startswith(idle)]
 
 
 def training_versions() -> str:

@@ -8,14 +8,14 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from stairverify.bounds.enclosure import enclose
-from stairverify.bounds.intervals import Ranges
 from stairverify.errors import InputError
+from stairverify.formats.enclosure import enclose
 from stairverify.formats.tracing.builder import InputRange
 from stairverify.formats.tracing.watching import Probe
 from stairverify.model.activation import PiecewiseLinear
 from stairverify.model.arrays import Array
 from stairverify.model.network import Network
+from stairverify.proof.intervals import Ranges
 
 _SCALES = ((0, 1), (-1, 1), (-4, 4), (0, 255))
 _OWN_SAMPLES = 6

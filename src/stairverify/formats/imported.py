@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from stairverify.bounds.intervals import Ranges
 from stairverify.errors import InputError
 from stairverify.formats.dropping import clipped_logits, note, resolution
 from stairverify.formats.import_check import permitted_outputs, samples
@@ -20,6 +19,7 @@ from stairverify.formats.tracing.watching import Probe, probes, watching
 from stairverify.model.arrays import Array
 from stairverify.model.network import Arithmetic, Network
 from stairverify.model.violation import Violation
+from stairverify.proof.intervals import Ranges
 
 Forward = Callable[[Array], Array]  # takes one tensor of the model's input shape
 

@@ -6,15 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from stairverify.bounds.subnetwork import Stage, Subnetwork
 from stairverify.deadline import NEVER, Deadline
 from stairverify.errors import InputError
 from stairverify.model.arrays import Array
+from stairverify.model.convolution import Convolution
 from stairverify.model.pieces import Pieces
 from stairverify.model.rounding import relative_error
+from stairverify.proof.problem import Problem, Stage
 from stairverify.solvers.interface import Program, Rows
 
-_MOST_SELECTORS = 10**7
+_MOST_SELECTORS, _MOST_UNROLLED = 10**7, 50_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,18 +30,18 @@ class Encoding:
 
 
 class Formulation:
-    """Columns: the subnetwork's variables, then each stage's pre-activations t and selectors z."""
+    """Columns: the problem's variables, then each stage's pre-activations t and selectors z."""
 
     def __init__(
-        self, subnetwork: Subnetwork, deadline: Deadline = NEVER, reached: Sequence[Pieces] = ()
+        self, problem: Problem, deadline: Deadline = NEVER, reached: Sequence[Pieces] = ()
     ) -> None:
         """`reached` is the result of `reachable_pieces`, if the caller has it."""
-        self.subnetwork = subnetwork = subnetwork.unrolled()
+        self.problem = problem
         self.encodings: list[Encoding] = []
-        self.columns = subnetwork.size
-        lower, upper = ([ends] for ends in subnetwork.ranges)
-        reached = reached or reachable_pieces(subnetwork, deadline)
-        for stage, pieces in zip(subnetwork.stages, reached, strict=True):
+        self.columns = problem.objectives.first_output
+        lower, upper = ([ends] for ends in problem.ranges)
+        reached = reached or reachable_pieces(problem, deadline)
+        for stage, pieces in zip(problem.stages, reached, strict=True):
             selected = pieces.real & (pieces.count > 1)[:, None]
             t, z = self._new_columns(stage.size), np.full(selected.shape, -1)
             z[selected] = self._new_columns(selected.sum())
@@ -50,19 +51,22 @@ class Formulation:
             upper += [stage.upper, np.ones(selected.sum())]
 
         binary = np.zeros(self.columns, dtype=bool)
-        blocks = []
+        blocks: list[Rows] = []
+        self.sum_rows = np.zeros(0, np.intp)  # for each neuron, the row that defines its sum
         for encoding in self.encodings:
             deadline.check()
             binary[encoding.z[encoding.z >= 0]] = True
+            start = sum(map(len, blocks))
+            self.sum_rows = np.append(self.sum_rows, start + np.arange(encoding.stage.size))
             blocks += [self._affine_rows(encoding), *self._activation_rows(encoding)]
         rows = Rows.stack(blocks, self.columns)
         self.program = Program(rows, np.concatenate(lower), np.concatenate(upper), binary)
 
     def objective(self, index: int) -> tuple[Array, float]:
-        """The coefficients and constant of an upper bound on one of the subnetwork's objectives."""
-        stage = self.subnetwork.objectives
+        """The coefficients and constant of an upper bound on one of the problem's objectives."""
+        stage = self.problem.objectives
         coefficients = np.zeros(self.columns)
-        coefficients[stage.reads] = stage.weights[index]
+        coefficients[stage.reads] = stage.weights.dense[index]
         return coefficients, float(stage.bias[index] + stage.slack[index])
 
     def rows(self, terms: list[tuple[Array, Array | float]], lower: Array, upper: Array) -> Rows:
@@ -85,7 +89,7 @@ class Formulation:
     def _affine_rows(self, encoding: Encoding) -> Rows:
         stage = encoding.stage
         rows = self.rows([(encoding.t, 1.0)], stage.bias - stage.slack, stage.bias + stage.slack)
-        weights = sparse.csr_array(stage.weights)
+        weights = stage.weights.csr
         shifted = weights.data, weights.indices + stage.reads.start, weights.indptr
         matrix = rows.matrix - sparse.csr_array(shifted, shape=rows.matrix.shape)
         return Rows(matrix, rows.lower, rows.upper)
@@ -117,18 +121,25 @@ class Formulation:
         neuron, piece = np.nonzero(pieces.real & ~even[:, None])
         slope, intercept = pieces.slope[neuron, piece], pieces.intercept[neuron, piece]
         endless = np.full(neuron.size, np.inf)
-        for sign, roof in ((1, encoding.stage.envelope.above), (-1, encoding.stage.envelope.below)):
+        graph = encoding.stage.envelope
+        for sign, heights in ((1, graph.above), (-1, graph.below)):
             # The most that sign * (y - this piece's line) is anywhere on the graph.
-            height = (roof.y[neuron] - sign * slope[:, None] * roof.t[neuron]).max(axis=1)
+            height = (heights[neuron] - sign * slope[:, None] * graph.t[neuron]).max(axis=1)
             big = np.maximum(height - sign * intercept, 0)
             terms = [(y[neuron], sign), (t[neuron], -sign * slope), (z[neuron, piece], big)]
             blocks.append(self.rows(terms, -endless, big + sign * intercept + 2 * error[neuron]))
         return blocks
 
 
-def reachable_pieces(subnetwork: Subnetwork, deadline: Deadline = NEVER) -> list[Pieces]:
-    """For each stage, the pieces within its bounds."""
-    return [_pieces(stage, deadline) for stage in subnetwork.stages]
+def reachable_pieces(problem: Problem, deadline: Deadline = NEVER) -> list[Pieces]:
+    """For each stage, the pieces within its bounds, unless the program would be too large."""
+    kept = [s.weights.matrix for s in problem.stages if isinstance(s.weights.matrix, Convolution)]
+    if (size := sum(w.shape[0] * w.kernel[0].size for w in kept)) > _MOST_UNROLLED:
+        raise InputError(
+            f"an LP or MIP would have to hold {size:,} weights of convolutions, more than the "
+            f"limit of {_MOST_UNROLLED:,}: use the method auto or deeppoly"
+        )
+    return [_pieces(stage, deadline) for stage in problem.stages]
 
 
 def _pieces(stage: Stage, deadline: Deadline) -> Pieces:
@@ -144,7 +155,7 @@ def _pieces(stage: Stage, deadline: Deadline) -> Pieces:
 
 def margin_program(formulation: Formulation, floor: float) -> tuple[Program, Array]:
     """A program and its objective: one more variable, at least `floor`, below every objective."""
-    base, stage = formulation.program, formulation.subnetwork.objectives
+    base, stage = formulation.program, formulation.problem.objectives
     linear, constants = zip(*map(formulation.objective, range(stage.size)), strict=True)
     below = [sparse.csr_array(-np.array(linear)), sparse.csr_array(np.ones((stage.size, 1)))]
     rows = Rows(

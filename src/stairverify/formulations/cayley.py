@@ -4,7 +4,6 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from stairverify.formulations.bigm import Encoding, Formulation
 from stairverify.model.arrays import Array, dense
@@ -26,7 +25,7 @@ class _Block:
 
 
 class CayleySeparator:
-    """Finds cuts that hold everywhere in the subnetwork's bounds, so in every node of a search."""
+    """Finds cuts that hold everywhere in the problem's bounds, so in every node of a search."""
 
     def __init__(self, formulation: Formulation, layers: Collection[int] | None = None) -> None:
         """`layers` are the stages to cut, counted from 1; by default all."""
@@ -79,10 +78,11 @@ class CayleySeparator:
 def _blocks(encoding: Encoding) -> Iterator[_Block]:
     stage = encoding.stage
     switching = np.flatnonzero(encoding.pieces.count > 1)
-    size = _SPARSE_BLOCK if sparse.issparse(stage.weights) else max(switching.size, 1)
+    matrix = stage.weights.matrix if stage.weights.is_dense else stage.weights.csr
+    size = max(switching.size, 1) if stage.weights.is_dense else _SPARSE_BLOCK
     for start in range(0, switching.size, size):
         neurons = switching[start : start + size]
-        weights = stage.weights[neurons]
+        weights = matrix[neurons]
         read = np.flatnonzero(abs(weights).sum(axis=0))
         if read.size:
             block = np.ascontiguousarray(dense(weights[:, read]))

@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from stairverify.bounds.subnetwork import Subnetwork
 from stairverify.formulations.bigm import Formulation
 from stairverify.model.arrays import Array
+from stairverify.proof.problem import Problem
 from stairverify.solvers.interface import Program, Rows
 
 
-def chosen_pieces(formulation: Formulation, point: Array) -> Subnetwork:
-    """The subnetwork in which each neuron keeps to the piece that `point` selects most."""
+def chosen_pieces(formulation: Formulation, point: Array) -> Problem:
+    """The problem in which each neuron keeps to the piece that `point` selects most."""
     padded = np.append(point, -1)  # column -1 never wins
     stages = []
     for encoding in formulation.encodings:
@@ -22,15 +22,15 @@ def chosen_pieces(formulation: Formulation, point: Array) -> Subnetwork:
         is_last = chosen[1] == encoding.pieces.count - 1
         right = np.where(is_last, right, np.nextafter(right, -np.inf))
         stages.append(replace(encoding.stage, lower=left, upper=right))
-    return replace(formulation.subnetwork, stages=tuple(stages))
+    return replace(formulation.problem, stages=tuple(stages))
 
 
-def interior_program(subnetwork: Subnetwork, share: float) -> tuple[Program, Array]:
+def interior_program(problem: Problem, share: float) -> tuple[Program, Array]:
     """A program and its objective: room between each pre-activation and its two bounds.
 
     Each neuron's reward ends, at 1, where its room is `share` of its range, so that all get some.
     """
-    formulation = Formulation(subnetwork)
+    formulation = Formulation(problem)
     base = formulation.program
     t = np.concatenate([encoding.t for encoding in formulation.encodings])
     low, high = base.lower[t], base.upper[t]

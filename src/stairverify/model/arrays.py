@@ -85,3 +85,10 @@ def magnitudes(matrix: Matrix) -> Matrix:
 def ragged_range(starts: Array, counts: Array) -> Array:
     """The ranges `starts[i] : starts[i] + counts[i]`, one after another."""
     return np.repeat(starts - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
+
+
+def read_only(array: Array) -> Array:
+    """A view that follows the array, and cannot write to it."""
+    view = array.view()
+    view.setflags(write=False)
+    return view

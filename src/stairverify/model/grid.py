@@ -56,7 +56,8 @@ class Grid:
 
         One that blurs onto the clip or a bound is that: a black pixel is 0, however it is reached.
         """
-        points = self._point(np.array(self._span(*bounds, np.minimum(self.blur, self.step / 4))))
+        span = self._span(bounds[0], bounds[1], np.minimum(self.blur, self.step / 4))
+        points = self._point(np.array(span))
         ends = np.where(self.is_near(points, bounds), bounds, points.clip(*bounds))
         ends = np.where(self.is_near(points, clip), clip, ends)
         return np.where(self.step > 0, ends, bounds)

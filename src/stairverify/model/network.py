@@ -3,13 +3,13 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, BinaryIO, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from stairverify.errors import InputError
-from stairverify.files import PathLike
+from stairverify.files import PathLike, atomic_write
 from stairverify.model.arrays import Array, finite_array, finite_number
 from stairverify.model.layer import Layer
 from stairverify.model.network_file import StoredNetwork, read_network, write_network
@@ -105,6 +105,13 @@ class Network:
     def output_size(self) -> int:
         return self.sizes[-1]
 
+    def as_cast(self, x: Array) -> Array:
+        """What the runtime makes of an input. The cast is monotone, so it maps bounds to bounds."""
+        if self.arithmetic == "real" or self.input_type is None or self.input_type.kind != "f":
+            return x
+        with np.errstate(over="ignore"):
+            return x.astype(self.input_type).astype(np.float64)
+
     def __call__(self, x: ArrayLike) -> Array:
         """The forward pass for one input, or for a batch with one input in each row."""
         return self.trace(x)[1][-1]
@@ -129,7 +136,16 @@ class Network:
 
     def save(self, path: PathLike) -> None:
         """Write the network to exactly `path`, in the format that `load` reads."""
-        write_network(StoredNetwork(*(getattr(self, name) for name in StoredNetwork._fields)), path)
+        try:
+            with atomic_write(path) as stream:
+                self.write(stream)
+        except OSError as error:
+            raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+    def write(self, stream: BinaryIO) -> None:
+        write_network(
+            StoredNetwork(*(getattr(self, name) for name in StoredNetwork._fields)), stream
+        )
 
     @classmethod
     def read(cls, path: PathLike) -> "Network":

@@ -6,13 +6,13 @@ import math
 import zipfile
 import zlib
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from stairverify.errors import InputError
-from stairverify.files import PathLike, atomic_write
+from stairverify.files import PathLike
 from stairverify.model.activation import PiecewiseLinear
 from stairverify.model.allowance import Allowance
 from stairverify.model.arrays import Array, finite_number, whole_number
@@ -34,7 +34,7 @@ class StoredNetwork(NamedTuple):
     threshold: float
 
 
-def write_network(network: StoredNetwork, path: PathLike) -> None:
+def write_network(network: StoredNetwork, stream: BinaryIO) -> None:
     arrays: dict[str, Any] = {}
     functions: dict[PiecewiseLinear, int] = {}
 
@@ -82,11 +82,7 @@ def write_network(network: StoredNetwork, path: PathLike) -> None:
         "layers": entries,
     }
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
-    try:
-        with atomic_write(path) as stream:
-            np.savez(stream, **arrays)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
+    np.savez(stream, **arrays)
 
 
 def read_network(path: PathLike) -> StoredNetwork:

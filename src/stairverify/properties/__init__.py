@@ -19,12 +19,13 @@ def check_property(
     solver: str | None = None,
     threads: int = 1,
     progress: bool | None = None,
+    certificates: PathLike | None = None,
 ) -> Answer:
     """Whether some input meets all assertions of the VNN-LIB file `spec`.
 
     `model` is a `Network`, or whatever `load` takes, with its `arithmetic` and `output`. Notes on
     the import are issued as warnings. Reading both counts towards `time_limit`, but is not cut
-    short by it.
+    short by it. `certificates` names a folder that gets the network, and a proof for each box.
     """
     from stairverify.properties.deciding import decide
     from stairverify.properties.problem import read_problem
@@ -33,4 +34,4 @@ def check_property(
     problem = read_problem(model, spec, arithmetic, output)
     for note in problem.notes:
         warnings.warn(note, stacklevel=2)
-    return decide(problem, deadline, solver, threads, progress)
+    return decide(problem, deadline, solver, threads, progress, certificates)

@@ -1,6 +1,7 @@
 """What `check_property` returns."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Literal
 
 from stairverify.model.arrays import Array
@@ -18,6 +19,8 @@ class Answer:
     outputs: Array | None = None  # what the model's runtime gives for it
     reason: Reason | None = None  # why it is neither "sat" nor "unsat", if that is known
     assignment: str = field(default="", repr=False)  # the witness, in numbers that meet the file
+    certificates: tuple[Path, ...] = ()  # of "unsat", on request: a file for each box
+    uncertified: tuple[str, ...] = ()  # for each box that has none, why
 
     def __str__(self) -> str:
         return f"{self.status}\n{self.assignment}".rstrip()

@@ -1,21 +1,21 @@
-"""Bounding a batch of nodes: the proposer picks duals, and the evaluator turns them into limits."""
+"""Bounding a batch of nodes: the proposers pick duals, and the tree derives limits from them."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from stairverify.deadline import Deadline
 from stairverify.model.arrays import Array
-from stairverify.search.cayley import Cuts
-from stairverify.search.cayley_proposer import choose_cuts
-from stairverify.search.curvature import Curvature
-from stairverify.search.curved_proposer import CurvedDescent
-from stairverify.search.evaluator import Queries, evaluate
-from stairverify.search.nodes import Nodes
-from stairverify.search.problem import Problem
-from stairverify.search.proposer import Descent, hulls_of
-from stairverify.search.relaxation import Relaxation
-from stairverify.search.settings import Settings
+from stairverify.proof.dual_bound import Cuts, Queries
+from stairverify.proof.relaxation import Relaxation
+from stairverify.proof.tree import Tree
+from stairverify.search.duals.cayley import choose_cuts
+from stairverify.search.duals.hulls import Hulls, hulls_of
+from stairverify.search.duals.linear import Descent
+from stairverify.search.duals.quadratic import QuadraticDescent, Usage
+from stairverify.search.hints import Batch, Hints, rows_of
+from stairverify.search.profile import Profile
 
 _ENTRIES = 2**17  # queries times neurons at once, so that a descent stays in the cache
 # A proof is worth its cost if it settles the node, or leaves at most this share of its gap.
@@ -29,43 +29,44 @@ class Bounded:
     """Nodes with a fresh bound, and roughly where the relaxation attains it."""
 
     relaxation: Relaxation
-    hulls: Array
+    hints: Hints
+    hulls: Hulls
     duals: Array
     weights: Array  # μ, on each quantity's output
     outputs: Array  # of each quantity, and
     t: Array  # each neuron's sum, from the middle of their ranges
     stiffness: Array  # about what it costs to move a sum by its whole reach
-    usage: Array | None = None  # of quadratic cuts, as in `CurvedDescent`
+    usage: Usage | None = None  # of quadratic cuts
 
     def __post_init__(self) -> None:
-        self._away = np.zeros(len(self.hulls), dtype=bool)
+        self._away = np.zeros(len(self), dtype=bool)
 
-    @property
-    def nodes(self) -> Nodes:
-        return self.relaxation.nodes
+    def __len__(self) -> int:
+        return len(self.relaxation)
 
     @property
     def open(self) -> Array:
-        """The nodes that are neither settled nor taken out."""
+        """The nodes that are neither closed nor left to another batch."""
         return ~(self.relaxation.empty | self._away)
+
+    @property
+    def priority(self) -> Array:
+        return self.hints.priority(self.relaxation.lower, self.relaxation.upper)
+
+    def leave_out(self, rows: Array) -> None:
+        self._away[rows] = True
 
     def take_out(self, chosen: Array) -> "Bounded":
         """A batch of the chosen nodes, which then no longer count in this one."""
-        rows = np.flatnonzero(chosen)
-        self._away[rows] = True
-        if rows.size == len(self.hulls) == 1:  # on a large network, a copy is hundreds of megabytes
+        self.leave_out(rows := np.flatnonzero(chosen))
+        if rows.size == len(self) == 1:  # on a large network, a copy is hundreds of megabytes
             return replace(self)
-        parts = self.hulls, self.duals, self.weights, self.outputs, self.t, self.stiffness
-        usage = None if self.usage is None else self.usage[rows]
-        return Bounded(self.relaxation[rows], *(part[rows] for part in parts), usage=usage)  # type: ignore[misc]
+        return Bounded(
+            *(rows_of(part, rows) for name, part in vars(self).items() if name[0] != "_")
+        )
 
-    def put(self, rows: Array, part: "Bounded") -> None:
-        """Take over newer results for some nodes, whose relaxation is the same."""
-        for name in ("duals", "weights", "outputs", "t", "stiffness"):
-            getattr(self, name)[rows] = getattr(part, name)
-        for name in ("limits", "slopes", "multipliers", "pace", "gap"):
-            getattr(self.nodes, name)[rows] = getattr(part.nodes, name)
-        self.relaxation.empty[rows] = part.relaxation.empty
+    def batch(self, rows: Array) -> Batch:
+        return Batch(self.relaxation.nodes(rows), self.hints[rows])
 
     def x(self, rows: Array) -> Array:
         middles = self.relaxation.box[0, rows.clip(max=self.relaxation.box.shape[1] - 1)]
@@ -75,114 +76,111 @@ class Bounded:
 class Bounder:
     """It counts its work in multiplications, so that no policy depends on the clock."""
 
-    def __init__(self, problem: Problem, settings: Settings, deadline: Deadline) -> None:
-        self.problem, self.settings, self.deadline, self.work = problem, settings, deadline, 0.0
+    def __init__(self, tree: Tree, profile: Profile, deadline: Deadline) -> None:
+        self.tree, self.profile, self.deadline, self.work = tree, profile, deadline, 0.0
+        self.problem, self.settings = profile.problem, profile.settings
         self._cuts_pay = False  # for queries too, judged by the last leads
 
     def count(self, rows: int, passes: float) -> None:
-        self.work += passes * self.problem.work(rows)
+        self.work += passes * self.profile.work(rows)
 
-    def leads(self, relaxation: Relaxation, iterations: int, hulls: Array | None = None) -> Bounded:
+    def leads(
+        self, relaxation: Relaxation, hints: Hints, iterations: int, hulls: Hulls | None = None
+    ) -> Bounded:
         """Bound each node's lead with linear duals. Outdated `hulls` are written over."""
-        nodes, queries = relaxation.nodes, self.lead_queries(relaxation)
-        hulls = hulls_of(relaxation, hulls)
-        descent = Descent(relaxation, hulls, queries, self.settings)
-        descent.run(iterations - 1, self.deadline)
-        t = descent.t.copy()
-        descent.run(1, self.deadline)
-        t += descent.t
-        t /= 2
-        self.count(len(nodes), 2 * iterations + 6)
+        hulls, rows = hulls_of(relaxation, hints, self.profile, hulls), np.arange(len(relaxation))
+        found = self._descend(relaxation, hints, hulls, rows, iterations)
+        return Bounded(relaxation, hints, hulls, *found)
 
-        lower, upper = nodes.limits[queries.node, :, nodes.lead].T
-        cuts, estimates = self._with_cuts(relaxation, descent, True)
-        nodes.gap = np.fmin((upper - lower) / 2 + estimates, _WIDEST_GAP)
-        gain = (descent.lowest - estimates).sum()
-        self._cuts_pay = bool(gain > self.settings.cayley_share * np.abs(nodes.gap).sum())
-        if (rows := np.flatnonzero(nodes.gap < _WORTH_PROVING * (upper - lower))).size:
-            duals = descent.best[rows]
-            nodes.gap[rows] = self._prove(
-                relaxation, queries[rows], duals, cuts=cuts and cuts[rows]
-            )
-        nodes.slopes, nodes.multipliers, nodes.pace = (
-            descent.slopes,
-            descent.multipliers,
-            descent.pace,
-        )
-        if (lost := ~(descent.previous - descent.lowest < np.abs(nodes.gap) + upper - lower)).any():
-            nodes.slopes[lost], nodes.multipliers[lost] = np.nan_to_num(nodes.slopes[lost]), 0
-            nodes.pace[lost] = np.fmax(nodes.pace[lost] / 2, 0.02)
-        parts = descent.best, descent.on_outputs, descent.outputs, t, descent.stiffness
-        return Bounded(relaxation, hulls, *parts)
+    def go_on(self, bounded: Bounded, rows: Array, iterations: int) -> None:
+        """Give the leads of some nodes more iterations."""
+        found = self._descend(bounded.relaxation, bounded.hints, bounded.hulls, rows, iterations)
+        known = bounded.duals, bounded.weights, bounded.outputs, bounded.t, bounded.stiffness
+        for whole, part in zip(known, found, strict=True):
+            whole[rows] = part
 
-    def curved(self, bounded: Bounded, descent: CurvedDescent, iterations: int) -> None:
-        """Bound each node's lead after another leg of the descent with quadratic cuts."""
-        relaxation = bounded.relaxation
+    def with_quadratic_cuts(
+        self, bounded: Bounded, descent: QuadraticDescent, iterations: int
+    ) -> None:
+        """Bound each node's lead after so many more iterations."""
+        relaxation, count = bounded.relaxation, len(bounded)
         descent.run(iterations, self.deadline)
-        found = self._prove(
-            relaxation, self.lead_queries(relaxation), descent.duals, descent.curvature
-        )
-        bounded.nodes.curved_gap, bounded.usage = found, descent.usage
-        self.count(found.size, 8 * iterations)
-        self.work += found.size * self.problem.eigenvalue_cost * (iterations + 4)
+        leads = self.lead_queries(bounded.hints, np.arange(count))
+        gaps = self._prove(relaxation, leads, descent.duals, descent.cuts(relaxation))
+        bounded.hints.quadratic_gap, bounded.usage = gaps, descent.usage
+        self.count(count, 8 * iterations)
+        self.work += count * self.profile.eigenvalue_cost * (iterations + 4)
 
-    def queries(
-        self, relaxation: Relaxation, hulls: Array, queries: Queries, iterations: int, aims: Array
-    ) -> Array:
-        """Narrow the limits in question, as far as the time allows, and say which of them moved.
+    def queries(self, bounded: Bounded, queries: Queries, iterations: int, aims: Array) -> Array:
+        """Narrow the limits in question, as far as the time allows, and say which were tried.
 
         Only an estimate below its aim, from the middle of the limits, is worth a proof.
         """
-        problem = self.problem
-        size = max(_ENTRIES // (problem.inputs // 4 + problem.neurons), min(32, problem.most_rows))
-        bounds = np.full(len(queries), np.inf)
-        for start in range(0, len(queries), size):
+        relaxation, width = bounded.relaxation, self.problem.inputs // 4 + self.problem.size
+        size = max(_ENTRIES // width, min(32, self.profile.most_rows))
+        tried = np.zeros(aims.size, dtype=bool)
+        for some in (slice(start, start + size) for start in range(0, aims.size, size)):
             if self.deadline.passed:
                 break
-            part = queries[start : start + size]
-            descent = Descent(relaxation, hulls, part, self.settings)
+            part = queries.select(some)
+            descent = Descent(relaxation, bounded.hints, bounded.hulls, part, self.profile)
             descent.run(iterations, self.deadline)
-            cuts, estimates = self._with_cuts(relaxation, descent, self._cuts_pay)
-            if (rows := np.flatnonzero(estimates < aims[start : start + size])).size:
-                duals, cuts = descent.best[rows], cuts and cuts[rows]
-                bounds[start + rows] = evaluate(relaxation, part[rows], duals, cuts=cuts)
-            self.count(len(part), 2 * iterations - 1)
+            witness, estimates = self._with_cuts(relaxation, descent, self._cuts_pay)
+            tried[some] = estimates < aims[some]
+            if (rows := np.flatnonzero(tried[some])).size:
+                chosen = (rows_of(each, rows) for each in witness)
+                self.tree.derive(relaxation, part.select(rows), *chosen)
+            self.count(part.node.size, 2 * iterations - 1)
             self.count(rows.size, 2)
-        relaxation.nodes.narrow(queries.node, queries.quantity, queries.sign, bounds)
-        return np.isfinite(bounds)
+        return tried
+
+    def lead_queries(self, hints: Hints, rows: Array) -> Queries:
+        return Queries(rows, self.problem.inputs + hints.lead[rows], np.ones(rows.size))
+
+    def _descend(
+        self, relaxation: Relaxation, hints: Hints, hulls: Hulls, rows: Array, iterations: int
+    ) -> tuple[Array, Array, Array, Array, Array]:
+        queries = self.lead_queries(hints, rows)
+        descent = Descent(relaxation, hints, hulls, queries, self.profile)
+        iterate, progress = descent.iterate, descent.progress
+        descent.run(iterations - 1, self.deadline)
+        t = iterate.sums.copy()
+        descent.run(1, self.deadline)
+        t += iterate.sums
+        t /= 2
+        self.count(rows.size, 2 * iterations + 6)
+
+        width = relaxation.upper[rows, descent.lead] - relaxation.lower[rows, descent.lead]
+        witness, estimates = self._with_cuts(relaxation, descent, True)
+        gap, gain = np.fmin(width / 2 + estimates, _WIDEST_GAP), (progress.lowest - estimates).sum()
+        self._cuts_pay = bool(gain > self.settings.cayley_share * np.abs(gap).sum())
+        if (good := np.flatnonzero(gap < _WORTH_PROVING * width)).size:
+            chosen = (rows_of(each, good) for each in witness)
+            gap[good] = self._prove(relaxation, queries.select(good), *chosen)
+        if (lost := ~(progress.previous - progress.lowest < np.abs(gap) + width)).any():
+            iterate.slopes[lost], iterate.multipliers[lost] = np.nan_to_num(iterate.slopes[lost]), 0
+            progress.pace[lost] = np.fmax(progress.pace[lost] / 2, 0.02)
+        hints.slopes[rows], hints.multipliers[rows] = iterate.slopes, iterate.multipliers
+        hints.pace[rows], hints.gap[rows] = progress.pace, gap
+        return progress.best, iterate.on_outputs, iterate.outputs, t, descent.stiffness
 
     def _with_cuts(
         self, relaxation: Relaxation, descent: Descent, wanted: bool
-    ) -> tuple[Cuts | None, Array]:
-        """Cayley cuts for its best duals, where the network takes them, and the new estimates."""
-        if (edges := self.problem.edges) is None or not wanted:
-            return None, descent.lowest
-        sweeps, count = self.settings.cayley_sweeps, descent.node.size
-        cuts, gains = choose_cuts(relaxation, descent.node, descent.best, sweeps)
-        self.work += self.problem.work(count) + count * sweeps * _EDGE_COST * edges[1].size
-        return cuts, descent.lowest - gains
+    ) -> tuple[list[Any], Array]:
+        """Its best duals with Cayley cuts, where the network takes them, and the new estimates."""
+        node, progress, sweeps = descent.iterate.node, descent.progress, self.settings.cayley_sweeps
+        if (edges := self.profile.edges) is None or not wanted:
+            return [progress.best], progress.lowest
+        cuts, gains = choose_cuts(relaxation, edges, node, progress.best, sweeps)
+        self.work += self.profile.work(node.size)
+        self.work += node.size * sweeps * _EDGE_COST * edges.weights.size
+        duals = progress.best.copy()
+        duals[:, : cuts.is_cut.shape[1]][cuts.is_cut] = 0  # a cut takes its neuron's dual's place
+        return [duals, cuts], progress.lowest - gains
 
-    def lead_queries(self, relaxation: Relaxation) -> Queries:
-        count = len(relaxation.nodes)
-        return Queries(
-            np.arange(count), self.problem.inputs + relaxation.nodes.lead, np.ones(count)
-        )
-
-    def _prove(
-        self,
-        relaxation: Relaxation,
-        leads: Queries,
-        duals: Array,
-        curvature: Curvature | None = None,
-        cuts: Cuts | None = None,
-    ) -> Array:
-        """The gaps that these duals leave. A node with none is marked as empty."""
-        bounds, limits = (
-            evaluate(relaxation, leads, duals, curvature, cuts),
-            relaxation.nodes.limits,
-        )
-        node, lead = leads.node, leads.quantity - self.problem.inputs
-        limits[node, 1, lead] = np.fmin(limits[node, 1, lead], bounds)
-        relaxation.empty[node] |= bounds < limits[node, 0, lead]
-        self.count(len(leads), 2)
-        return np.minimum(bounds - limits[node, 0, lead], _WIDEST_GAP)
+    def _prove(self, relaxation: Relaxation, leads: Queries, duals: Array, *cuts: Cuts) -> Array:
+        """The gaps that these duals leave."""
+        bounds = self.tree.derive(relaxation, leads, duals, *cuts)
+        self.count(bounds.size, 2)
+        cutoffs = relaxation.lower[leads.node, leads.quantity - self.problem.inputs]
+        return np.minimum(bounds - cutoffs, _WIDEST_GAP)

@@ -18,10 +18,10 @@ class Settings:
     tightening: bool = True
     enumeration: bool = True
     probing: bool = True
-    curvature: bool = True
+    quadratic_cuts: bool = True
     cayley_cuts: bool = True
 
-    # Work, in multiplications: of one batch, of a node's round, and of one block's eigenvalue.
+    # Work, in multiplications: of one batch, of a node's round, and of one stage's eigenvalue.
     batch_work: float = 2e9
     round_work: float = 7e8
     eigenvalue_work: float = 2e8
@@ -45,34 +45,34 @@ class Settings:
     leaf_visits: int = 2  # with more iterations each, before an LP takes over
     step: float = 0.16
     derived_step: float = 0.05  # as a share, for a limit that no split has set
-    coupled_step: float = 0.8  # of a dense first block, whose duals move one after another
+    coupled_step: float = 0.8  # of a dense first stage, whose duals move one after another
     slope_rate: float = 3.0
     slope_rate_for_few: float = 0.7  # with few inputs, the maximizer jumps about
     first_cutoff_weight: float = 0.5  # γ times the gap, as a share of the query's half-width
     first_cutoff_weight_for_few: float = 0.1
 
     # The duals with quadratic cuts. Adam's rates are for λ, log d, log ρ and s.
-    root_leg_iterations: int = 12
-    leg_iterations: int = 18
-    curved_rates: tuple[float, float, float, float] = (0.045, 0.35, 0.22, 0.08)
-    heat: float = 0.09  # how far the maxima are smoothed at first
-    ageing: float = 15  # iterations after which the heat and the rates have halved
-    child_age: float = 180
+    root_run_iterations: int = 12
+    run_iterations: int = 18
+    quadratic_rates: tuple[float, float, float, float] = (0.045, 0.35, 0.22, 0.08)
+    temperature: float = 0.09  # how far the maxima are smoothed at first
+    half_life: float = 15  # iterations after which the temperature and the rates have halved
+    child_iterations: float = 180  # the most that a child's duals count as having had
     squarings: int = 6  # of the Gram matrix, for its largest eigenvalue
 
-    # The effort. Gains are the shares of a gap that a round or leg must take for another to follow.
+    # The effort. Gains are the shares of a gap that a round or run must take for one more.
     probe_optimism: float = 0.45  # the share of a cap's width that a probe is expected to leave
     round_eagerness: float = 1.3
     cayley_share: float = 0.15  # of the leads' gap, for other queries to take Cayley cuts too
     root_round_gain: float = 0.02
-    shared_depth: int = 4  # blocks of neurons, from which all roots share a first round
-    root_leg_gain: float = 0.06
-    leg_gain: float = 2
+    shared_depth: int = 4  # stages of neurons, from which all roots share a first round
+    root_run_gain: float = 0.06
+    run_gain: float = 2
     # Of the linear gap: what the cuts may leave of a root's, and of a child's, to be kept.
-    curved_share: float = 0.4
+    quadratic_share: float = 0.4
     child_share: float = 0.8
     enumerating_share: float = 0.1  # in place of both, where the patterns are few
-    # Two blocks of steps. A node with at most so many bits of patterns may be gone through in so
+    # Two stages of steps. A node with at most so many bits of patterns may be gone through in so
     # many visits, and a root with at most `pattern_bits` has few patterns.
     enumerated_bits: float = 36
     enumerated_visits: float = 2e5

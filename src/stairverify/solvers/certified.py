@@ -15,6 +15,7 @@ from stairverify.solvers.scaling import Scaling
 class Relaxed:
     bound: float  # proved; inf if the solver gave no duals, -inf if there is no solution
     point: Array | None  # only for an optimal solution
+    duals: Array | None = None  # of the rows, from which the bound follows
 
 
 def dual_bound(rows: Rows, lower: Array, upper: Array, objective: Array, duals: Array) -> float:
@@ -48,12 +49,12 @@ class CertifiedLp:
             return Relaxed(np.inf, None)
         scaled, size = self._scaling.objective(objective)
         solution = solver.solve(scaled, deadline.remaining)
-        point, bound = None, np.inf
+        point, bound, duals = None, np.inf, None
         model = self._rows, self._program.lower, self._program.upper
         if solution.ray is not None:
-            rays = (sign * solution.ray / self._sizes for sign in (1, -1))
-            if any(dual_bound(*model, 0 * objective, ray) < 0 for ray in rays):
-                return Relaxed(-np.inf, None)
+            for ray in (sign * solution.ray / self._sizes for sign in (1, -1)):
+                if dual_bound(*model, 0 * objective, ray) < 0:
+                    return Relaxed(-np.inf, None, ray)
         if solution.duals is not None:
             duals = solution.duals * size / self._sizes
             bound = dual_bound(*model, objective, duals)
@@ -61,7 +62,7 @@ class CertifiedLp:
             self._idle_rounds = (self._idle_rounds + 1) * idle
         if solution.optimal and solution.point is not None:
             point = self._scaling.point(solution.point)
-        return Relaxed(bound, point)
+        return Relaxed(bound, point, duals)
 
     def add_cuts(self, cuts: Rows) -> None:
         scaled, sizes = self._scaling.rows(cuts)

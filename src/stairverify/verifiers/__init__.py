@@ -2,25 +2,29 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stairverify import solvers
-from stairverify.bounds.deeppoly import BOUNDS, Bounds, BoundsOverflowError
+from stairverify.certificates.folder import CertificateFolder, NoCertificateError
+from stairverify.certificates.transcript import Transcript
 from stairverify.deadline import Deadline
 from stairverify.errors import InputError
+from stairverify.files import PathLike
 from stairverify.formulations.cut_policy import CutPolicy
 from stairverify.model.arrays import Array, finite_vector, whole_number
 from stairverify.model.box import Box
 from stairverify.model.network import Network
 from stairverify.model.violation import Ties, Violation, misclassifications
+from stairverify.proof.root import BoundsOverflowError
+from stairverify.search.deeppoly import BOUNDS, LOGITS, Bounds, likely_maximizers
 from stairverify.search.settings import Settings
+from stairverify.solvers import check_name
 from stairverify.verifiers.auto import search
 from stairverify.verifiers.exact import MipSettings, solve_exactly
 from stairverify.verifiers.inquiry import Confirm, Inquiry, Judge
-from stairverify.verifiers.propagation import bound_differences, bound_logits
 from stairverify.verifiers.relaxed import solve_relaxation
 from stairverify.verifiers.results import Maximum, Verdict
 
@@ -76,6 +80,7 @@ def verify(
     confirm: Confirm | None = None,
     ties: Ties = "unsafe",
     bounds: Bounds = "tightest",
+    certificates: PathLike | None = None,
 ) -> Verdict:
     """Whether output `label` is the largest all over the box.
 
@@ -85,13 +90,17 @@ def verify(
     `confirm(x)` may refuse a counterexample, for instance one that another runtime classifies
     rightly. The search then goes on, and can no longer end in "robust".
     With `bounds="paper"` a method starts from the paper's DeepPoly bounds, which are looser.
+    `certificates` names a folder that gets the network and a proof's certificate.
     """
-    (net, box), deadline = _fitted(net, box), Deadline.after(time_limit)
+    (net, taken), deadline = _fitted(net, box), Deadline.after(time_limit)
     label = whole_number(label, "label", 0, max(net.output_size - 1, 1))
     rivals = misclassifications(label, net.output_size, ties, net.threshold)
     judge = _runtime_judge(net, rivals)
-    inquiry = Inquiry(net, box, rivals, True, deadline, confirm, judge, net.resolution)
-    return _decide(inquiry, _Approach(method, solver, threads, progress, bounds))
+    folder = None if certificates is None else CertificateFolder(certificates, net)
+    log = Transcript(net) if folder else None
+    inquiry = Inquiry(net, taken, rivals, True, deadline, confirm, judge, net.resolution, log)
+    verdict = _decide(inquiry, _Approach(method, solver, threads, progress, bounds))
+    return _certified(verdict, folder, log, box, rivals, label, ties)
 
 
 def check(
@@ -107,18 +116,31 @@ def check(
     judge: Judge | None = None,
     settings: Settings | None = None,
     bounds: Bounds = "tightest",
+    certificates: PathLike | None = None,
 ) -> Verdict:
     """Like `verify` with `auto`, where unsafe means that the output meets any one violation.
 
     `judge(x)` says whether the model really violates at x. By default the network's runtime, if it
     has one, is held to the same violations.
     """
-    net, box = _fitted(net, box)
+    (net, taken), deadline = _fitted(net, box), Deadline.after(time_limit)
     judge = judge or _runtime_judge(net, violations)
     if {violation.coefficients.shape[1] for violation in violations} != {net.output_size}:
         raise InputError(f"expected one or more violations about {net.output_size} outputs")
-    inquiry = Inquiry(net, box, violations, True, Deadline.after(time_limit), confirm, judge)
-    return _decide(inquiry, _Approach(settings or "auto", solver, threads, progress, bounds))
+    folder = None if certificates is None else CertificateFolder(certificates, net)
+    log = Transcript(net) if folder else None
+    inquiry = Inquiry(net, taken, violations, True, deadline, confirm, judge, log=log)
+    verdict = _decide(inquiry, _Approach(settings or "auto", solver, threads, progress, bounds))
+    return _certified(verdict, folder, log, box, violations)
+
+
+def _certified(verdict: Verdict, folder: CertificateFolder | None, *proof: Any) -> Verdict:
+    if folder is None or verdict.status != "robust":
+        return verdict
+    try:
+        return replace(verdict, certificate=folder.write(*proof))
+    except NoCertificateError as cause:
+        return replace(verdict, uncertified=str(cause))
 
 
 def _fitted(net: Network, box: Box) -> tuple[Network, Box]:
@@ -156,9 +178,10 @@ def _decide(inquiry: Inquiry, approach: _Approach) -> Verdict:
         if real.broken and real.point is not None:
             inquiry.try_runtime(real.point)
             inquiry.offer(real.point)
-        proved = real.verdict().status == "robust"
-        inquiry.statistics.timed_out = real.statistics.timed_out
-        inquiry.blocked |= proved or (real.refused and not real.statistics.timed_out)
+        # Its bounds are not the runtime's, so a witness there may well exceed them.
+        timed_out = not (real.broken or real.is_proved) and (real.finished or real.hurried)
+        inquiry.statistics.timed_out = timed_out
+        inquiry.blocked |= real.is_proved or (real.refused and not timed_out)
     return inquiry.verdict()
 
 
@@ -171,7 +194,7 @@ def _run(inquiry: Inquiry, approach: _Approach) -> None:
     if bounds not in list(BOUNDS):
         raise InputError(f"unknown bounds {bounds!r}: choose one of {', '.join(BOUNDS)}")
     if solver is not None:
-        solvers.check_name(solver)
+        check_name(solver)
     if (method, solver) == ("cayley-mip", "highs"):
         raise InputError("HiGHS has no cut callback, so cayley-mip needs solver scip or gurobi")
 
@@ -181,23 +204,25 @@ def _run(inquiry: Inquiry, approach: _Approach) -> None:
         return
     with suppress(BoundsOverflowError), np.errstate(over="ignore", invalid="ignore"):
         if method == "deeppoly-logits":
-            bound_logits(inquiry)
+            inquiry.deeppoly(LOGITS, share=1)
             return
-        subnetwork = bound_differences(inquiry, BOUNDS[bounds])
+        problem = inquiry.deeppoly(BOUNDS[bounds])
+        if inquiry.open_violations() and not inquiry.finished:
+            inquiry.offer(likely_maximizers(problem, inquiry.deadline))
         # Without a neuron that can change, DeepPoly is exact for each single condition.
-        exact = not subnetwork.stages and len(inquiry.offsets) == len(inquiry.violations)
+        exact = not problem.stages and len(inquiry.ledger.offsets) == len(inquiry.violations)
         if method == "deeppoly" or exact or not inquiry.open_violations() or inquiry.finished:
             return
         cuts = method.startswith("cayley")
         if method == "auto":
             settings = given if isinstance(given, Settings) else Settings()
-            search(inquiry, subnetwork, solver or "highs", threads, approach.progress, settings)
+            search(inquiry, problem, solver or "highs", threads, approach.progress, settings)
         elif method.endswith("-lp"):
-            solve_relaxation(inquiry, subnetwork, solver or "highs", cuts)
+            solve_relaxation(inquiry, problem, solver or "highs", cuts)
         else:
             default = MipSettings(CutPolicy() if cuts else None)
             mip = given if isinstance(given, MipSettings) else default
-            solve_exactly(inquiry, subnetwork, solver or "scip", mip)
+            solve_exactly(inquiry, problem, solver or "scip", mip)
 
 
 def _name(method: Method) -> str:

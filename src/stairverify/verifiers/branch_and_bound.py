@@ -2,27 +2,25 @@
 
 import threading
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
-from stairverify.bounds.subnetwork import Subnetwork
 from stairverify.deadline import TimeUpError
-from stairverify.formulations.bigm import Formulation, margin_program
 from stairverify.model.arrays import Array
+from stairverify.proof.dual_bound import Queries
+from stairverify.proof.ledger import TINY
+from stairverify.proof.problem import Problem
+from stairverify.proof.tree import Tree
 from stairverify.search.bounding import Bounded, Bounder
-from stairverify.search.branching import choose_splits, split, split_off_grid
-from stairverify.search.effort import Effort
-from stairverify.search.enumeration import enumerate_patterns
 from stairverify.search.frontier import Frontier
-from stairverify.search.nodes import Nodes
-from stairverify.search.presolve import cases_of
-from stairverify.search.problem import Problem
-from stairverify.search.relaxation import Relaxation
+from stairverify.search.hints import Batch, Hints
+from stairverify.search.leaves import NodeLp
+from stairverify.search.levels import input_of_levels
+from stairverify.search.policies.branching import choose_splits, split, split_off_grid
+from stairverify.search.policies.effort import Effort
+from stairverify.search.profile import Profile
 from stairverify.search.settings import Settings
-from stairverify.solvers import backend
-from stairverify.solvers.certified import CertifiedLp, Relaxed
-from stairverify.verifiers.hunt import Hunt
+from stairverify.verifiers.falsifier import Falsifier
 from stairverify.verifiers.inquiry import Inquiry
 from stairverify.verifiers.progress import ProgressLine
 from stairverify.verifiers.witness import offer_solution
@@ -34,7 +32,6 @@ _BATCH_ENTRIES = 2**16  # nodes times neurons, so that a batch stays in the cach
 _LP_THRESHOLDS, _LP_LAG, _CHEAP_LP = 8, 2, 1e9
 _BYTES_WHILE_BOUNDED = 300  # for each neuron of a node
 _LAST_LOOK = 200  # nodes
-_TINY = float(np.finfo(np.float64).tiny)
 
 
 class BranchAndBound:
@@ -43,33 +40,32 @@ class BranchAndBound:
     def __init__(
         self,
         inquiry: Inquiry,
-        subnetwork: Subnetwork,
+        root: Problem,
         violations: list[int],
         solver: str,
         settings: Settings,
     ) -> None:
         self.inquiry, self.solver, self.settings = inquiry, solver, settings
-        chosen = [(violation, inquiry.rows[violation]) for violation in violations]
-        subnetwork, self.cases = cases_of(
-            subnetwork, chosen, inquiry.deciding and settings.presolve
+        levels = input_of_levels(root) if settings.presolve else None
+        tree = Tree(inquiry.ledger, root, violations, inquiry.deciding, settings.presolve, levels)
+        self.tree, self.profile, objectives = (
+            tree,
+            Profile(tree.problem, settings),
+            tree.problem.objectives,
         )
-        self.problem, objectives = Problem(subnetwork, settings), subnetwork.objectives
+        if self.profile.most_rows == 1:
+            for stage in (*root.stages, *tree.problem.stages):
+                stage.forget_envelope()
         roundings = _ROUNDINGS if inquiry.network.arithmetic == "real" else _ALLOWANCES
         spread = _OPTIMALITY * (objectives.upper - objectives.lower)
-        self.tolerance = float((spread + roundings * objectives.slack).max()) + _TINY
-        # For each case, which objectives must reach the cutoff, and which make up its margin.
-        self.rows, self.margins = np.zeros((2, len(self.cases), objectives.size), dtype=bool)
-        for at, case in enumerate(self.cases):
-            self.rows[at, case.rows] = self.margins[at, case.margin] = True
-        leads = np.array([case.targets[0] for case in self.cases])
-        bounds = np.where(self.margins, objectives.upper, np.inf).min(axis=1)
-        most_bytes = settings.most_bytes - _BYTES_WHILE_BOUNDED * self.problem.neurons
-        self.frontier = Frontier(self.problem, len(self.cases), most_bytes)
+        self.tolerance = float((spread + roundings * objectives.slack).max()) + TINY
+        most_bytes = settings.most_bytes - _BYTES_WHILE_BOUNDED * tree.problem.size
+        self.frontier = Frontier(tree, self.profile, most_bytes)
+        leads = objectives.first_neuron + np.array([case.targets[0] for case in tree.cases])
         for cases in np.array_split(
-            np.arange(leads.size), -(-leads.size // self.problem.most_rows)
+            np.arange(leads.size), -(-leads.size // self.profile.most_rows)
         ):
-            lead = self.problem.objectives.start + leads[cases]
-            self.frontier.add(Nodes.roots(self.problem, cases, lead, bounds[cases]))
+            self.frontier.add(Batch(tree.roots(cases), Hints.fresh(self.profile, leads[cases])))
         self._last_node = inquiry.statistics.nodes + settings.most_nodes
         self._counting = threading.Lock()
 
@@ -84,17 +80,11 @@ class BranchAndBound:
         return self.inquiry.finished or self.frontier.closed or beyond
 
     def describe(self) -> str:
-        bounds, nodes = self.frontier.survey()
+        bounds, nodes = self.tree.survey()
         return (
             f"{self.inquiry.statistics.nodes} regions searched, {nodes} open, "
             f"best {self.inquiry.lower:.4g}, bound {bounds.max():.4g}"
         )
-
-    def report(self) -> None:
-        bounds, _ = self.frontier.survey()
-        for violation in {violation for case in self.cases for violation in case.violations}:
-            own = [violation in case.violations for case in self.cases]
-            self.inquiry.prove(violation, bounds[own].max())
 
     def rounding_blocks(self) -> None:
         """No proof is left to find. Very many nodes may be like this, so the search is cut."""
@@ -103,24 +93,20 @@ class BranchAndBound:
             self._last_node = min(self._last_node, 2 * self.inquiry.statistics.nodes + _LAST_LOOK)
 
     def work(self, seed: int, threads: int, line: ProgressLine | None) -> None:
-        inquiry, problem = self.inquiry, self.problem
-        worker = _Worker(self, np.random.default_rng(seed))
-        most = max(
-            _BATCH_ENTRIES // (problem.inputs // 4 + problem.neurons), min(16, problem.most_rows)
-        )
+        problem, worker = self.tree.problem, _Worker(self, np.random.default_rng(seed))
+        width = problem.inputs // 4 + problem.size
+        most = max(_BATCH_ENTRIES // width, min(16, self.profile.most_rows))
         # For batches without quadratic cuts, and with them.
-        sizes = [min(-(-len(self.cases) // threads), most)] * 2
+        sizes = [min(-(-len(self.tree.cases) // threads), most)] * 2
         try:
             with np.errstate(all="ignore"):
-                while not self.stopped:
-                    if (nodes := self.frontier.take(sizes, threads)) is None:
-                        break
-                    curved, before = nodes.curved is not None, worker.bounder.work
-                    worker.visit(nodes.writable())
-                    fitting = len(nodes) * self.settings.batch_work / (worker.bounder.work - before)
-                    sizes[curved] = int(min(max(fitting, 2), 2 * sizes[curved], most))
+                while not self.stopped and (batch := self.frontier.take(sizes, threads)):
+                    kind, before = bool(batch.hints.quadratic), worker.bounder.work
+                    self.frontier.finish(worker.visit(batch))
+                    fitting = len(batch) * self.settings.batch_work / (worker.bounder.work - before)
+                    sizes[kind] = int(min(max(fitting, 2), 2 * sizes[kind], most))
                     with self._counting:
-                        inquiry.statistics.nodes += len(nodes)
+                        self.inquiry.statistics.nodes += len(batch)
                     if line:
                         line.update()
         finally:
@@ -131,122 +117,116 @@ class _Worker:
     """One thread's part."""
 
     def __init__(self, search: BranchAndBound, rng: np.random.Generator) -> None:
-        self.search, self.inquiry, self.problem = search, search.inquiry, search.problem
-        self.settings, self.rng = search.settings, rng
-        self.bounder = Bounder(self.problem, self.settings, self.inquiry.deadline)
+        self.search, self.inquiry, self.tree = search, search.inquiry, search.tree
+        self.profile, self.settings = search.profile, search.settings
+        self.bounder = Bounder(self.tree, self.profile, self.inquiry.deadline)
         self.effort = Effort(self.bounder, rng)
-        self.hunt = Hunt(self.inquiry, search.cases, self.bounder, rng)
-        self._lp_cost = 3e7 + 100 * self.problem.cost * self.problem.neurons
+        self.falsifier = Falsifier(self.inquiry, self.bounder, rng)
+        self._lp_cost = 3e7 + 100 * self.profile.cost * self.tree.problem.size
         self._lp_work = 0.0
         self._leaves_need_lps = False  # only then does an LP pay for a node just above them
-        # Cases, and bounds on their margins in what this visit has left out of its children.
-        self._settled: list[tuple[Array, Array]] = []
 
-    def visit(self, nodes: Nodes) -> None:
-        search, cutoff = self.search, self.search.cutoff
-        # What is cut away lies strictly below the cutoff.
-        self._settled = [(nodes.case, np.minimum(nodes.bound, cutoff or -_TINY))]
-        nodes.cut_off(self.problem.objectives, search.rows[nodes.case], cutoff)
-        bounded = self.effort.first_look(Relaxation(self.problem, nodes))
-        self.hunt.near(bounded)
-        if self.hunt.is_blocked:
-            search.rounding_blocks()
+    def visit(self, batch: Batch) -> list[Batch]:
+        """Returns the nodes that are to be visited in its place."""
+        hints, cutoff = batch.hints.writable(), self.search.cutoff
+        rise = np.fmax(cutoff - batch.nodes.limits[0, np.arange(len(batch)), hints.lead], 0)
+        hints.gap, hints.quadratic_gap = hints.gap - rise, hints.quadratic_gap - rise
+        bounded = self.effort.first_look(self.tree.relax(batch.nodes, cutoff), hints)
+        self.falsifier.near(bounded)
+        if self.falsifier.is_blocked:
+            self.search.rounding_blocks()
         children = self._enumerate(bounded)
         parts = [bounded] if self.inquiry.finished else self.effort.deepen(bounded)
-        children += [each for part in parts if part.open.any() for each in self._children(part)]
-        cases, bounds = map(np.concatenate, zip(*self._settled, strict=True))
-        search.frontier.replace(children, cases, bounds)
+        return children + [each for p in parts if p.open.any() for each in self._children(p)]
 
-    def _enumerate(self, bounded: Bounded) -> list[Nodes]:
+    def _enumerate(self, bounded: Bounded) -> list[Batch]:
         relaxation, settings = bounded.relaxation, self.settings
-        bits = self.problem.pattern_bits(relaxation.pieces)
-        rows = np.flatnonzero(bounded.open & (bits > 0) & (bits <= settings.enumerated_bits))
-        if not (settings.enumeration and rows.size):
+        if not (settings.enumeration and self.profile.has_patterns):
             return []
+        bits = self.profile.pattern_bits(relaxation.thresholds)
+        rows = np.flatnonzero(bounded.open & (bits > 0) & (bits <= settings.enumerated_bits))
+        if not rows.size:
+            return []
+        leads = self.bounder.lead_queries(bounded.hints, rows)
         limits = settings.enumerated_visits, self.inquiry.deadline
-        done, children, work = enumerate_patterns(relaxation, rows, *limits)
-        relaxation.empty[done] = True
+        done, parents, children, work = self.tree.enumerate(relaxation, leads, *limits)
+        bounded.leave_out(done)
         self.bounder.work += work
-        return [children]
+        hints = bounded.hints[parents]
+        hints.is_split[:, self.tree.problem.stages[0].neurons], hints.visits[:] = True, 0
+        hints.depth += 1
+        return [Batch(children, hints)]
 
-    def _children(self, bounded: Bounded) -> list[Nodes]:
-        nodes, is_open = bounded.nodes, bounded.open
-        upper = np.where(
-            self.search.margins[nodes.case], nodes.limits[:, 1, self.problem.objectives], np.inf
-        )
-        nodes.bound = np.fmin(nodes.bound, upper.min(axis=1))
+    def _children(self, bounded: Bounded) -> list[Batch]:
+        relaxation, hints = bounded.relaxation, bounded.hints
+        self.tree.note_bounds(relaxation)
         if self.inquiry.finished:
-            return [nodes[np.flatnonzero(is_open)]]
-        quantity, at = choose_splits(bounded, self.settings)
-        self.bounder.count(len(nodes), 3)
-        thresholds = bounded.relaxation.thresholds.sum(axis=1)
+            return []
+        quantity, at = choose_splits(bounded, self.profile)
+        self.bounder.count(len(bounded), 3)
+        thresholds, leads = relaxation.thresholds.sum(axis=1), (np.arange(len(bounded)), hints.lead)
         # First-order steps are slow to close a very thin gap, and then split to no end.
-        lower, upper = nodes.limits[np.arange(len(nodes)), :, nodes.lead].T
-        lags = (nodes.gap > _LP_LAG * (upper - lower)) & (nodes.curved is None)
-        hard = lags & (self._lp_cost < _CHEAP_LP)
+        lags = hints.gap > _LP_LAG * (relaxation.upper[leads] - relaxation.lower[leads])
+        hard = lags & (hints.quadratic is None and self._lp_cost < _CHEAP_LP)
         hard |= (thresholds <= _LP_THRESHOLDS) & self._leaves_need_lps
-        for row in np.flatnonzero(is_open & (thresholds > 0) & hard):
+        for row in np.flatnonzero(bounded.open & (thresholds > 0) & hard):
             if self._lp_work <= self.settings.lp_share * self.bounder.work:
-                is_open[row] = self._try_lp(nodes[row[None]]) is not None
-        is_leaf = is_open & (thresholds == 0)
+                self._try_lp(bounded, row)
+        is_open, is_leaf = bounded.open, bounded.open & (thresholds == 0)
         # More iterations settle most leaves far sooner than an LP would.
-        again = is_leaf & (nodes.visits < self.settings.leaf_visits)
-        self.hunt.in_leaves(nodes, np.flatnonzero(is_leaf & (nodes.visits == 0)))
-        nodes.visits += 1
-        nodes.depth += 1
-        children = [nodes[np.flatnonzero(again)]] if again.any() else []
-        for leaf in np.flatnonzero(is_leaf & ~again):
-            children += self._finish(bounded.take_out(np.arange(len(nodes)) == leaf))
+        again = is_leaf & (hints.visits < self.settings.leaf_visits)
+        self.falsifier.in_leaves(bounded, np.flatnonzero(is_leaf & (hints.visits == 0)))
+        hints.visits += 1
+        hints.depth += 1
+        children = [bounded.batch(np.flatnonzero(again))] if again.any() else []
         rows = np.flatnonzero(is_open & ~is_leaf)
-        for half in np.array_split(rows[np.argsort(nodes.priority[rows], kind="stable")], 2):
+        for leaf in np.flatnonzero(is_leaf & ~again):
+            children += self._finish(bounded.take_out(np.arange(len(bounded)) == leaf))
+        for half in np.array_split(rows[np.argsort(bounded.priority[rows], kind="stable")], 2):
             if half.size:
-                children.append(split(bounded.relaxation, half, quantity[half], at[half]))
+                children.append(split(self.tree, bounded, half, quantity[half], at[half]))
         return children
 
-    def _try_lp(self, node: Nodes) -> Relaxed | None:
-        """None if it settles the node."""
-        relaxed = Relaxed(np.inf, None)
-        with suppress(TimeUpError):
-            relaxed = relaxed if self.search.stopped else self._solve_lp(node)
-        if not relaxed.bound < (cutoff := self.search.cutoff):
-            return relaxed
-        self._settled.append((node.case, np.fmin(node.bound, max(relaxed.bound, cutoff or -_TINY))))
-        return None
-
-    def _finish(self, leaf: Bounded) -> list[Nodes]:
+    def _finish(self, leaf: Bounded) -> list[Batch]:
         """With no breakpoint left an LP is exact, but for a grid."""
-        search, inquiry, nodes = self.search, self.inquiry, leaf.nodes
-        self._leaves_need_lps |= not self.problem.has_two_step_blocks
-        if (relaxed := self._try_lp(nodes)) is None:
+        search, inputs = self.search, self.tree.problem.inputs
+        self._leaves_need_lps |= not self.profile.has_patterns
+        point = self._try_lp(leaf, 0)
+        if not leaf.open.any() or search.stopped:
             return []
-        if search.stopped:
-            return [nodes]
-        x = leaf.x(np.arange(1))[0] if relaxed.point is None else relaxed.point
-        if (children := split_off_grid(leaf.relaxation, x[: self.problem.inputs])) is not None:
+        x = leaf.x(np.arange(1))[0] if point is None else point[:inputs]
+        if (children := split_off_grid(self.tree, leaf, x)) is not None:
             return [children]
-        # Undecided only if the closure of a jump, or rounding, reaches the cutoff.
-        bound = np.inf if inquiry.deciding else relaxed.bound
-        self._settled.append((nodes.case, np.fmin(nodes.bound, bound)))
+        # It stays open only if the closure of a jump, or rounding, reaches the cutoff.
         search.rounding_blocks()
-        if not self.problem.inputs:
+        if not inputs:
             search.frontier.close()  # no other input is left to try
         return []
 
-    def _solve_lp(self, node: Nodes) -> Relaxed:
-        inquiry, whole = self.inquiry, self.problem.subnetwork
-        subnetwork = whole.narrowed(*node.all_limits(0))
-        if subnetwork is None:
-            return Relaxed(-np.inf, None)
-        rows = self.search.cases[node.case[0]].rows
-        objectives = subnetwork.objectives.select(rows)
-        formulation = Formulation(replace(subnetwork, objectives=objectives), inquiry.deadline)
-        spread = (whole.objectives.upper - whole.objectives.lower)[rows].max()
-        program, objective = margin_program(formulation, objectives.lower.min() - spread)
-        inquiry.statistics.solver = self.search.solver
-        with inquiry.timing("solver_seconds"):
-            lp = CertifiedLp(program, backend(self.search.solver))
-            relaxed = lp.solve(objective, inquiry.deadline)
-        self._lp_work += self._lp_cost
-        if relaxed.point is not None and relaxed.bound >= self.search.cutoff:
-            offer_solution(inquiry, formulation, relaxed.point[:-1])
-        return relaxed
+    def _try_lp(self, bounded: Bounded, row: int) -> Array | None:
+        """It may close the node. Returns the LP's solution, if there is one."""
+        search, inquiry, tree, relaxation = self.search, self.inquiry, self.tree, bounded.relaxation
+        if search.stopped:
+            return None
+        with suppress(TimeUpError):
+            lp = NodeLp(relaxation, row, tree.cases[relaxation.case[row]].rows, inquiry.deadline)
+            inquiry.statistics.solver = search.solver
+            with inquiry.timing("solver_seconds"):
+                bound, point, duals = lp.solve(search.solver, inquiry.deadline)
+            self._lp_work += self._lp_cost
+            if point is not None and bound >= search.cutoff:
+                offer_solution(inquiry, lp.formulation, point)
+            if duals is not None:
+                node, lead, _ = self.bounder.lead_queries(bounded.hints, rows := np.array([row]))
+                # A ray refutes a query with no sign. Only a maximum has use for the lead's bound.
+                for sign in (0.0,) if inquiry.deciding else (0.0, 1.0):
+                    tree.derive(relaxation, Queries(node, lead, np.array([sign])), duals[None])
+                tree.note_bounds(relaxation)
+                # The solution may have raised the cutoff past the bound.
+                if (
+                    not inquiry.deciding
+                    and tree.relax(relaxation.nodes(rows), search.cutoff).empty[0]
+                ):
+                    bounded.leave_out(rows)
+            return point
+        return None

@@ -11,10 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from stairverify.bounds.enclosure import as_cast
-from stairverify.bounds.subnetwork import Subnetwork
 from stairverify.deadline import Deadline, TimeUpError
-from stairverify.errors import SolverError
 from stairverify.formulations.bigm import Formulation, reachable_pieces
 from stairverify.formulations.cayley import CayleySeparator
 from stairverify.formulations.cut_policy import CutPolicy
@@ -23,6 +20,7 @@ from stairverify.formulations.tolerance import is_badly_scaled, loosened
 from stairverify.formulations.whole_inputs import on_grid
 from stairverify.model.arrays import Array
 from stairverify.model.pieces import Pieces
+from stairverify.proof.problem import Problem
 from stairverify.solvers import backend
 from stairverify.solvers.certified import CertifiedLp
 from stairverify.solvers.interface import MipTask, NumericalError, Rows, Tuning, tolerated_loss
@@ -34,8 +32,6 @@ from stairverify.verifiers.witness import offer_solution
 
 # The objective's largest term. Against a larger one, absolute tolerances count for less.
 _OBJECTIVE_SIZE = 128
-# A maximum whose bounds differ by more than this share of it is not solved yet.
-_GAP = 1e-4
 
 
 @dataclass(frozen=True)
@@ -51,35 +47,32 @@ class MipSettings:
         return "cayley-mip" if self.cuts else "bigm-mip"
 
 
-def solve_exactly(
-    inquiry: Inquiry, subnetwork: Subnetwork, solver: str, settings: MipSettings
-) -> None:
+def solve_exactly(inquiry: Inquiry, problem: Problem, solver: str, settings: MipSettings) -> None:
     inquiry.statistics.solver = solver
     try:
-        _solve(inquiry, subnetwork.unrolled(), solver, settings)
+        _solve(inquiry, problem, solver, settings)
     except TimeUpError:
         inquiry.statistics.timed_out = True
 
 
-def _solve(inquiry: Inquiry, subnetwork: Subnetwork, solver: str, settings: MipSettings) -> None:
-    reached = reachable_pieces(subnetwork, inquiry.deadline)
-    if all(pieces.count.max() == 1 for pieces in reached) and not on_grid(subnetwork)[1].any():
-        solve_relaxation(inquiry, subnetwork, solver, cuts=False)
+def _solve(inquiry: Inquiry, problem: Problem, solver: str, settings: MipSettings) -> None:
+    reached = reachable_pieces(problem, inquiry.deadline)
+    if all(pieces.count.max() == 1 for pieces in reached) and not on_grid(problem)[1].any():
+        solve_relaxation(inquiry, problem, solver, cuts=False)
     else:
-        mip = _Mip(inquiry, subnetwork, reached, solver, settings)
-        if is_badly_scaled(subnetwork, reached):
+        mip = _Mip(inquiry, problem, reached, solver, settings)
+        if is_badly_scaled(problem, reached):
             mip.find_witnesses()
         elif not mip.prove_bounds():
             return
     if settings.search and _is_unsettled(inquiry):
-        search(inquiry, subnetwork, solver, threads=1, progress=False)
+        search(inquiry, problem, solver, threads=1, progress=False)
 
 
 def _is_unsettled(inquiry: Inquiry) -> bool:
     if not inquiry.open_violations() or inquiry.finished:
         return False
-    upper = inquiry.upper.max()
-    return inquiry.deciding or upper - inquiry.lower > _GAP * abs(upper)
+    return inquiry.deciding or inquiry.has_gap
 
 
 @dataclass
@@ -110,14 +103,14 @@ class _Mip:
     def __init__(
         self,
         inquiry: Inquiry,
-        subnetwork: Subnetwork,
+        problem: Problem,
         reached: Sequence[Pieces],
         solver: str,
         settings: MipSettings,
     ) -> None:
         self.inquiry, self.backend, self.settings = inquiry, backend(solver), settings
-        self.subnetwork, self.reached = subnetwork, reached
-        gridded, input_steps = on_grid(subnetwork)
+        self.problem, self.reached = problem, reached
+        gridded, input_steps = on_grid(problem)
         self.loose = Formulation(loosened(gridded, reached), inquiry.deadline, reached)
         steps = np.pad(input_steps, (0, self.loose.columns - input_steps.size))
         self.integer = self.loose.program.binary | (steps > 0)
@@ -130,7 +123,7 @@ class _Mip:
     @cached_property
     def exact(self) -> Formulation:
         """Without room for the tolerances, for turning a solution into an input."""
-        return Formulation(self.subnetwork, reached=self.reached)
+        return Formulation(self.problem, reached=self.reached)
 
     def prove_bounds(self) -> bool:
         """Solve for each open violation. False if the solver gave up without a bound."""
@@ -140,8 +133,7 @@ class _Mip:
             inquiry.statistics.timed_out |= timed_out
             if not np.isfinite(bound):
                 return False
-            self._require_plausible(violation, bound)
-            inquiry.prove(violation, bound)
+            inquiry.ledger.accept(violation, bound)
         return True
 
     def find_witnesses(self) -> None:
@@ -163,7 +155,7 @@ class _Mip:
     def _solve(self, violation: int, stop_early: bool, deadline: Deadline) -> tuple[float, bool]:
         """Offer the best solution. Returns the bound with its margin, and whether time ran out."""
         inquiry, statistics = self.inquiry, self.inquiry.statistics
-        row = inquiry.rows[violation][0]
+        row = inquiry.ledger.rows[violation][0]
         objective, constant = self.loose.objective(row)
         scaled, size = self.scaling.objective(objective)
         program, unit = self.scaling.program, size / _OBJECTIVE_SIZE
@@ -186,7 +178,7 @@ class _Mip:
         if solution.point is not None:
             point = self.scaling.point(solution.point)
             statistics.incumbent = float(objective @ point + constant)
-            inquiry.offer(self.exact.subnetwork.full_input(point))
+            inquiry.offer(self.exact.problem.full_input(point))
             offer_solution(inquiry, self.exact, self._without_room(point, row))
         return (solution.bound + loss) * unit + offset, solution.timed_out
 
@@ -197,15 +189,5 @@ class _Mip:
         region = Formulation(chosen_pieces(self.exact, point))
         lp = CertifiedLp(region.program, backend("highs"))
         best = lp.solve(region.objective(row)[0], self.inquiry.deadline).point
-        size = region.subnetwork.size
+        size = region.problem.objectives.first_output
         return point if best is None else np.append(best[:size], point[size:])
-
-    def _require_plausible(self, violation: int, bound: float) -> None:
-        inquiry, rows = self.inquiry, self.inquiry.rows[violation]
-        if inquiry.point is not None:
-            outputs = inquiry.network(as_cast(inquiry.network, inquiry.point))
-            attained = (inquiry.coefficients[rows] @ outputs + inquiry.offsets[rows]).min()
-            if bound < attained:
-                raise SolverError(
-                    f"{inquiry.statistics.solver} gave a bound that a real input exceeds"
-                )

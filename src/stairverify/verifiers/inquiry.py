@@ -4,41 +4,36 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
-from fractions import Fraction
 
 import numpy as np
 
-from stairverify.bounds.deeppoly import TIGHTEST, Variant, deeppoly
-from stairverify.bounds.lattice import least_positive
-from stairverify.bounds.subnetwork import Subnetwork
 from stairverify.deadline import Deadline
+from stairverify.errors import ProofError
 from stairverify.model.arrays import Array
 from stairverify.model.box import Box
 from stairverify.model.network import Network
-from stairverify.model.rounding import rounded_up
 from stairverify.model.violation import Violation
+from stairverify.proof.ledger import Ledger, Log
+from stairverify.proof.problem import Problem
+from stairverify.search.deeppoly import Variant, deeppoly
 from stairverify.verifiers.results import Maximum, Reason, Statistics, Status, Verdict
 
 # Two tests of an input: the caller's, which may refuse a witness, and the model's own.
 Confirm = Callable[[Array], bool]
 Judge = Callable[[Array], bool]
 
-_TINY = float(np.finfo(np.float64).tiny)
-_TAKEN = Fraction(1023, 1024)
 _REPLAYS, _NEAR_MISSES = 8, 3  # of the best inputs in one offer
 # A slow runtime gets so much of the time for near misses.
 _FREE_SECONDS, _RUNTIME_SHARE = 0.02, 0.15
+# A maximum whose bounds differ by more than this share of it is not solved yet.
+_GAP = 1e-4
 
 
 class Inquiry:
     """The largest margin of any violation over the box: its sign if `deciding`, else its value.
 
-    Methods report bounds to `prove` and inputs to `offer`. Only this class turns them into an
-    answer, so every method's witnesses are replayed and no method's NaN can become a proof.
-
-    A margin is `coefficients @ y + offsets`, whose offsets make it at least zero wherever the
-    model may violate: they allow for the `resolution`, and leave out ties where a row is strict.
+    Methods enter bounds in the `ledger`, and `offer` inputs. Only this class turns them into an
+    answer, so every method's witnesses are replayed, and held against its bounds.
     With a `judge`, it alone says whether an input is a witness.
     """
 
@@ -52,31 +47,23 @@ class Inquiry:
         confirm: Confirm | None = None,
         judge: Judge | None = None,
         resolution: float = 0.0,
+        log: Log | None = None,
     ) -> None:
+        self._started = time.perf_counter()
         self.network, self.box, self.violations = network, box, violations
         self.deciding, self.deadline, self.confirm = deciding, deadline, confirm
         self.judge, self.resolution = judge, resolution
-        self.upper = np.full(len(violations), np.inf)
+        self.ledger = Ledger(network, box, violations, resolution, log)
         self.lower = -np.inf
         self.point: Array | None = None
         self.statistics = Statistics()
         self.refused = False  # whether the model passed an input that the network fails
         self.blocked = False  # whether rounding alone stands in the way of a verdict
+        self.hurried = False  # whether DeepPoly ran out of its share of the time
         self._lock = threading.Lock()
-        self._started = time.perf_counter()
-        self._contradiction = -np.inf  # the best replayed margin, confirmed or not
+        self._attained = np.full(len(violations), -np.inf)  # replayed margins, confirmed or not
         self._judged: set[int] = set()
         self._near_miss_seconds = 0.0
-        ends = np.cumsum([len(violation.offsets) for violation in violations])
-        self.rows = np.split(np.arange(ends[-1]), ends[:-1])  # each violation's objectives
-        self.coefficients = np.vstack([violation.coefficients for violation in violations])
-        self.offsets = np.concatenate([violation.offsets for violation in violations]) + resolution
-        strict = np.concatenate([violation.strict for violation in violations]) & (not resolution)
-        for row in np.flatnonzero(strict):
-            gap = least_positive(network, box, self.coefficients[row], self.offsets[row])
-            # Rounded to nearest, a gap of one ulp would be taken whole, and with it the violation.
-            self.offsets[row] = rounded_up(Fraction(self.offsets[row]) - Fraction(gap) * _TAKEN)
-        self._nudge = _TINY * strict
 
     def in_real_arithmetic(self) -> "Inquiry":
         question = self.box, self.violations, self.deciding, self.deadline
@@ -99,43 +86,42 @@ class Inquiry:
             self.statistics.timed_out = True
         return self.broken or self.statistics.timed_out
 
+    @property
+    def is_proved(self) -> bool:
+        return bool((self.ledger.bounds < 0).all())
+
+    @property
+    def has_gap(self) -> bool:
+        upper = self.ledger.bounds.max()
+        return not upper - self.lower <= _GAP * abs(upper) < np.inf
+
     def is_open(self, violation: int) -> bool:
-        return not (self.deciding and self.upper[violation] < 0)
+        return not (self.deciding and self.ledger.bounds[violation] < 0)
 
     def open_violations(self) -> list[int]:
         """Those not yet refuted, the most dangerous first."""
-        return [int(v) for v in np.argsort(-self.upper, kind="stable") if self.is_open(v)]
+        return [int(v) for v in np.argsort(-self.ledger.bounds, kind="stable") if self.is_open(v)]
 
-    def subnetwork(self, variant: Variant = TIGHTEST) -> Subnetwork:
-        """Run DeepPoly, and record its bounds."""
-        rows, settles = (self.coefficients, self.offsets), self._settles if self.deciding else None
-        # On a large network it could use all the time, and leave none for an attack.
-        deadline = Deadline(self.deadline.end - min(self.deadline.remaining, 1e9) / 2)
-        found = deeppoly(self.network, self.box, *rows, variant, deadline, settles=settles)
-        self.statistics.cut_short = found.cut_short
-        if self.network.input_type == np.float16:
-            found = replace(found, grid=None)  # the cast moves its points too far
-        self.prove_rows(found.objectives.upper)
-        return found
-
-    def _settles(self, bounds: Array) -> bool:
-        return all((bounds - self._nudge)[rows].min() < 0 for rows in self.rows)
-
-    def prove_rows(self, bounds: Array) -> None:
-        for violation, rows in enumerate(self.rows):
-            self.prove(violation, (bounds - self._nudge)[rows].min())
-
-    def prove(self, violation: int, bound: float) -> None:
-        if -np.inf < bound < self.upper[violation]:
-            self.upper[violation] = bound
+    def deeppoly(self, variant: Variant, share: float = 0.5) -> Problem:
+        """With a share of the time: on a large network it could leave none for an attack."""
+        deadline = Deadline(self.deadline.end - min(self.deadline.remaining, 1e9) * (1 - share))
+        try:
+            problem, self.statistics.cut_short = deeppoly(
+                self.ledger, variant, deadline, self.deciding
+            )
+        finally:
+            self.hurried = deadline.passed
+        return problem
 
     def margins(self, x: Array) -> Array:
         """The largest violation's margin under the real forward pass; -inf where it overflows."""
+        ledger = self.ledger
         with np.errstate(over="ignore", invalid="ignore"):
-            values = self.network(x) @ self.coefficients.T + self.offsets - self._nudge
-        starts = [rows[0] for rows in self.rows]
-        margins = np.minimum.reduceat(values, starts, axis=-1).max(axis=-1)
-        return np.where(np.isfinite(margins), margins, -np.inf)
+            outputs = self.network(self.network.as_cast(x))
+            margins = ledger.margins(outputs @ ledger.coefficients.T + ledger.offsets)
+        margins = np.where(np.isfinite(margins), margins, -np.inf)
+        np.maximum(self._attained, np.atleast_2d(margins).max(axis=0), out=self._attained)
+        return margins.max(axis=-1)
 
     def offer(self, candidates: Array) -> None:
         """Replay inputs, one in each row, and keep the best."""
@@ -165,10 +151,10 @@ class Inquiry:
 
     def _replay(self, x: Array) -> None:
         # Most runtimes take single precision, so prefer a witness that survives it.
-        for version in (self._single_precision(x), x) if self.deciding else (x,):
+        single, is_cast = self._single_precision(x), self.network.as_cast(x) is not x
+        for version in (single, x) if self.deciding else (single if is_cast else x,):
             # Alone, as the user will call it: a batch may round differently.
             margin = float(self.margins(version))
-            self._contradiction = max(self._contradiction, margin)
             if self.deciding and margin >= 0 and not self._is_witness(version):
                 self.refused = True
             elif margin > self.lower:
@@ -207,17 +193,28 @@ class Inquiry:
             setattr(self.statistics, field, getattr(self.statistics, field) + spent)
 
     def maximum(self) -> Maximum:
-        self.statistics.seconds = time.perf_counter() - self._started
-        upper = max(float(self.upper.max()), self._contradiction)
-        return Maximum(upper, self.lower, self.point, self.statistics, self.network.arithmetic)
+        self.statistics.timed_out |= self.hurried and self.has_gap
+        return Maximum(
+            self._upper(), self.lower, self.point, self.statistics, self.network.arithmetic
+        )
 
     def verdict(self) -> Verdict:
-        found = self.maximum()
-        status: Status = "unsafe" if self.broken else "robust" if found.upper < 0 else "unknown"
-        self.statistics.timed_out &= status == "unknown"
+        upper, statistics = self._upper(), self.statistics
+        status: Status = "unsafe" if self.broken else "robust" if self.is_proved else "unknown"
+        statistics.timed_out = status == "unknown" and (statistics.timed_out or self.hurried)
         counterexample = self.point if self.broken else None
         reason: Reason | None = None
-        if status == "unknown" and (self.blocked or self.statistics.timed_out):
+        if status == "unknown" and (self.blocked or statistics.timed_out):
             reason = "rounding" if self.blocked else "timeout"
-        bounds = max(found.upper, found.lower), found.lower
-        return Verdict(status, counterexample, *bounds, self.statistics, found.arithmetic, reason)
+        arithmetic = self.network.arithmetic
+        return Verdict(status, counterexample, upper, self.lower, statistics, arithmetic, reason)
+
+    def _upper(self) -> float:
+        """The bound as it was proved. A value above it shows a fault, which must not be hidden."""
+        self.statistics.seconds, bounds = time.perf_counter() - self._started, self.ledger.bounds
+        if (self._attained > bounds).any() or (self.broken and self.is_proved):
+            raise ProofError(
+                f"{self.statistics.solver or 'the verifier'} gave a bound that a real input "
+                "exceeds, so there is no answer: please report this"
+            )
+        return float(bounds.max())

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from stairverify.bounds.subnetwork import Subnetwork
 from stairverify.deadline import TimeUpError
 from stairverify.errors import SolverError
 from stairverify.formulations.bigm import Formulation
 from stairverify.formulations.cayley import CayleySeparator
+from stairverify.proof.problem import Problem
 from stairverify.solvers import backend
 from stairverify.solvers.certified import CertifiedLp
 from stairverify.verifiers.inquiry import Inquiry
@@ -18,14 +18,14 @@ _IDLE_ROUNDS = 2
 _PATIENCE = 6
 # When maximizing, stop once a stretch of rounds adds this little to what the cuts have gained.
 _STALL_ROUNDS, _STALL_SHARE = 5, 5e-3
-# Below this many coefficients a round costs so little that separation runs to its end.
-_SMALL_PROGRAM, _MOST_ROUNDS = 5_000, 1_000
+# Below this many coefficients the first rounds cost so little that they are not judged.
+_SMALL_PROGRAM, _FREE_ROUNDS = 5_000, 30
 
 
-def solve_relaxation(inquiry: Inquiry, subnetwork: Subnetwork, solver: str, cuts: bool) -> None:
+def solve_relaxation(inquiry: Inquiry, problem: Problem, solver: str, cuts: bool) -> None:
     """Work through the open violations, the most dangerous first, until one cannot be refuted."""
     try:
-        formulation = Formulation(subnetwork, inquiry.deadline)
+        formulation = Formulation(problem, inquiry.deadline)
     except TimeUpError:
         inquiry.statistics.timed_out = True
         return
@@ -45,14 +45,14 @@ def _bound(
     separator: CayleySeparator | None,
     violation: int,
 ) -> None:
-    objective, offset = formulation.objective(inquiry.rows[violation][0])
-    small = formulation.program.rows.matrix.nnz < _SMALL_PROGRAM
+    objective, offset = formulation.objective(inquiry.ledger.rows[violation][0])
+    free_rounds = _FREE_ROUNDS if formulation.program.rows.matrix.nnz < _SMALL_PROGRAM else 0
     bounds: list[float] = []
     while not inquiry.finished:
         with inquiry.timing("solver_seconds"):
             relaxed = lp.solve(objective, inquiry.deadline)
         bounds.append(relaxed.bound + offset)
-        inquiry.prove(violation, bounds[-1])
+        inquiry.ledger.accept(violation, bounds[-1])
         if not inquiry.is_open(violation) or inquiry.finished:
             return
         if relaxed.point is None:
@@ -61,9 +61,8 @@ def _bound(
             elif len(bounds) == 1:
                 raise SolverError(f"{inquiry.statistics.solver} could not solve a relaxation")
             return
-        inquiry.offer(formulation.subnetwork.full_input(relaxed.point))
-        hopeless = len(bounds) > _MOST_ROUNDS if small else _hopeless(bounds, inquiry.deciding)
-        if separator is None or hopeless:
+        inquiry.offer(formulation.problem.full_input(relaxed.point))
+        if separator is None or (len(bounds) > free_rounds and _hopeless(bounds, inquiry.deciding)):
             break
         with inquiry.timing("separation_seconds"):
             cuts = separator(relaxed.point, _CUT_TOLERANCE)

@@ -1,6 +1,7 @@
 """What `maximize` and `verify` return."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Literal
 
 from stairverify.model.arrays import Array
@@ -47,3 +48,5 @@ class Verdict:
     statistics: Statistics
     arithmetic: Arithmetic = "real"  # for which a proof holds
     reason: Reason | None = None  # for an unknown, unless the method is just too weak
+    certificate: Path | None = None  # the file, for a proof, if `certificates` names a folder
+    uncertified: str | None = None  # why such a proof has none

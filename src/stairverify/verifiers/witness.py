@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from stairverify.bounds.subnetwork import Subnetwork
 from stairverify.deadline import Deadline
 from stairverify.formulations.bigm import Formulation
 from stairverify.formulations.interior import chosen_pieces, interior_program
 from stairverify.model.arrays import Array
 from stairverify.model.box import Box
+from stairverify.proof.problem import Problem
 from stairverify.solvers import backend
 from stairverify.solvers.certified import CertifiedLp
 from stairverify.verifiers.inquiry import Inquiry
@@ -24,7 +24,7 @@ _GRACE_SECONDS = 0.3
 
 def offer_solution(inquiry: Inquiry, formulation: Formulation, point: Array) -> None:
     """Offer a solution's input and, if it selects one piece for each neuron, inputs inside them."""
-    x = formulation.subnetwork.full_input(point)
+    x = formulation.problem.full_input(point)
     selectors = point[formulation.program.binary]
     if formulation.encodings and (np.abs(selectors - selectors.round()) < 1e-4).all():
         _offer_interior(inquiry, chosen_pieces(formulation, point), x)
@@ -34,7 +34,7 @@ def offer_solution(inquiry: Inquiry, formulation: Formulation, point: Array) -> 
         inquiry.offer(x)
 
 
-def _offer_interior(inquiry: Inquiry, region: Subnetwork, x: Array) -> None:
+def _offer_interior(inquiry: Inquiry, region: Problem, x: Array) -> None:
     """Offer inputs between `x` and the inside of a region in which no neuron changes piece.
 
     Formulations close each piece, so an optimum may sit on a jump and take its wrong side.

@@ -1,6 +1,6 @@
 """The sections of the page."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from fractions import Fraction
 from importlib.metadata import version
@@ -8,6 +8,7 @@ from importlib.resources import files
 from pathlib import Path
 
 from stairverify.cli.counterexamples import breaking_epsilon
+from stairverify.cli.evidence import as_texts
 from stairverify.cli.report.chart import chart
 from stairverify.cli.report.gallery import card, class_title, input_title
 from stairverify.cli.report.markup import Markup, table, tag
@@ -28,11 +29,19 @@ MOST_COUNTEREXAMPLES = 24
 _MOST_ROWS = 1_000
 _CURVE_POINTS, _COLUMNS = 300, 8
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_TITLES = {
+    "model_sha256": "model, SHA-256",
+    "network_sha256": "network as read, SHA-256",
+    "data_sha256": "data, SHA-256",
+    "assumptions": "a proof assumes",
+}
 
 Finder = Callable[[Record], Array | None]
 
 
-def page(study: Study, records: Sequence[Record], step: Fraction | None, find: Finder) -> str:
+def page(
+    study: Study, records: Sequence[Record], step: Fraction | None, find: Finder, evidence: Record
+) -> str:
     """`step` is that of `radius`, and None for `verify`. `find` gives a record's counterexample."""
     if step is None:
         plotted = listed = sorted({record["epsilon"] for record in records})
@@ -47,22 +56,36 @@ def page(study: Study, records: Sequence[Record], step: Fraction | None, find: F
         tag("title", title),
         tag("style", Markup(files(__package__).joinpath("style.css").read_text("utf-8"))),
     )
-    facts = (Markup(tag("dt", subject) + tag("dd", fact)) for subject, fact in study.facts.items())
     warnings = [note for note in study.notes if note not in study.data.notes]
     reading = tag("ul", *(tag("li", note) for note in study.data.notes))
     body = tag(
         "body",
         tag("h1", title),
-        tag("dl", *facts),
+        _facts(study.facts),
         *(tag("p", f"Note: {note}", class_="note") for note in warnings),
         *_overall(study, tallies(records, plotted), tallies(records, listed)),
         *(_by_class(study, records, listed) if study.aim.classes else ()),
         *_counterexamples(study, records, find),
         *_inputs(study, records, step),
         *((tag("h2", "How the inputs were read"), reading) if study.data.notes else ()),
+        tag("h2", "Evidence"),
+        _facts(_evidence(evidence, records)),
         tag("footer", f"Written by stairverify {version('stairverify')}."),
     )
     return f"<!DOCTYPE html>\n{tag('html', head, body, lang='en')}\n"
+
+
+def _facts(facts: dict[str, str]) -> Markup:
+    return tag("dl", *(Markup(tag("dt", name) + tag("dd", fact)) for name, fact in facts.items()))
+
+
+def _evidence(evidence: Record, records: Sequence[Record]) -> dict[str, str]:
+    texts = as_texts(evidence)
+    facts = {_TITLES.get(name, name): text for name, text in texts.items()}
+    causes = Counter(record["uncertified"] for record in records if record["uncertified"])
+    saved = len({record["certificate"] for record in records} - {None})
+    missing = (f"; none for {counted(count, 'proof')}: {cause}" for cause, count in causes.items())
+    return facts | {"certificates": (f"{saved:,}" if saved else "none") + "".join(missing)}
 
 
 def _overall(study: Study, plotted: list[Tally], listed: list[Tally]) -> list[Markup]:

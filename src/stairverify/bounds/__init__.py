@@ -1,1 +1,0 @@
-"""Bounds on every neuron, and the part of a network that can change over a box."""

@@ -1,0 +1,1 @@
+"""Writing proofs down for the checker, which trusts none of this. See docs/certificates.md."""

@@ -1,0 +1,1 @@
+"""Looking for inputs with a high margin."""

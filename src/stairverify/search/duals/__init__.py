@@ -1,0 +1,1 @@
+"""Choosing duals and cuts, in single precision."""

@@ -1,0 +1,1 @@
+"""What to tighten, where to split, and how much to spend."""

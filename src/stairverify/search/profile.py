@@ -1,0 +1,118 @@
+"""What the policies and proposers know of a problem: its scales, its costs, and what applies."""
+
+from functools import cached_property
+
+import numpy as np
+
+from stairverify.model.arrays import Array
+from stairverify.model.matrices import cost, mapped
+from stairverify.model.operator import Operator
+from stairverify.proof.cayley import Edges, edges_of
+from stairverify.proof.enumeration import has_two_step_stages
+from stairverify.proof.problem import Problem, Stage
+from stairverify.search.settings import Settings
+
+_NEURON_COST, _INPUT_COST = 60, 10  # of a pass, in multiplications
+_CALL_COST = 150_000  # of a call into NumPy or a kernel
+_RIDGE = 1e-4
+_MOST_EDGES = 2**20
+_MOST_COUPLED, _MOST_UNROLLED = 512, 2_048  # neurons
+_MOST_ENTRIES = 2**18  # rows times neurons in one batch, unless a single row is larger
+
+
+class Profile:
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        inputs, stages = problem.inputs, problem.all_stages
+        self.problem, self.settings = problem, settings
+        self.asked_inputs = inputs * (inputs <= settings.few_inputs)  # those that rounds tighten
+        # The stages that are small enough for quadratic cuts, by their numbers; and their neurons.
+        self.quadratic_stages = {
+            number: stage
+            for number, stage in enumerate(problem.stages)
+            if 0 < _eigenvalue_cost(stage) <= settings.eigenvalue_work
+        }
+        is_quadratic = [number in self.quadratic_stages for number in range(len(stages))]
+        self.is_quadratic = np.repeat(is_quadratic, [stage.size for stage in stages])
+        lower, upper = problem.limits[:, inputs:]
+        self.unit = np.maximum(upper / 2 - lower / 2, 1e-15)
+        self.sensitivity, self.coupling = self._sensitivity(), self._coupling()
+        self.edges = self._edges() if settings.cayley_cuts else None
+        self.has_patterns = has_two_step_stages(problem) and problem.size <= _MOST_UNROLLED
+        bits = self.pattern_bits(problem.neurons.last - problem.neurons.first)
+        self.has_few_patterns = bool(bits <= settings.pattern_bits) and not self.asked_inputs
+
+        # Of a pass for one query, and of an iteration with quadratic cuts.
+        self.cost = sum(stage.weights.cost for stage in stages)
+        self.cost += _NEURON_COST * problem.size + _INPUT_COST * inputs
+        self.eigenvalue_cost = sum(map(_eigenvalue_cost, self.quadratic_stages.values()))
+        self.most_rows = max(_MOST_ENTRIES // (inputs + problem.size), 1)
+
+    def pattern_bits(self, thresholds: Array) -> Array:
+        """The logarithm of the number of the first stage's patterns, if they can be enumerated."""
+        if not self.has_patterns:
+            return np.full(thresholds.shape[:-1], np.inf)
+        own = thresholds[..., self.problem.stages[0].neurons]
+        return np.log2((own + 1).astype(np.float32)).sum(axis=-1)
+
+    def work(self, rows: int) -> float:
+        """Of a pass for so many queries, in multiplications."""
+        return rows * self.cost + 2 * _CALL_COST * len(self.problem.all_stages)
+
+    @cached_property
+    def is_all_steps(self) -> bool:
+        """Whether the first stage's levels fix everything, and the problem is small."""
+        problem, later = self.problem, self.problem.all_stages[1:]
+        if not later or any(stage.table.slope.any() for stage in problem.stages):
+            return False
+        reads_inputs = (s.reads.start < min(problem.inputs, s.reads.stop) for s in later)
+        return not any(reads_inputs) and problem.size <= _MOST_UNROLLED
+
+    @cached_property
+    def single_weights(self) -> dict[int, Array]:
+        return {at: s.weights.dense.astype(np.float32) for at, s in self.quadratic_stages.items()}
+
+    def _edges(self) -> Edges | None:
+        """If the first stage takes Cayley cuts. On a dense one, quadratic cuts gain far more."""
+        problem, weights = self.problem, self.problem.all_stages[0].weights
+        if weights.is_dense or cost(weights.matrix) > _MOST_EDGES or problem.corners.bends.size:
+            return None
+        return edges_of(problem.stages[0]) if problem.stages else None
+
+    def _sensitivity(self) -> Array:
+        """How much more a dual moves each sum than if that read all inputs alike.
+
+        It is the sum's variance over the box's corners, against the square of its range.
+        """
+        problem, (low, high) = self.problem, self.problem.ranges
+        variances, sensitivity = np.square(high / 2 - low / 2), np.ones(problem.size)
+        for stage in problem.stages:
+            share = Operator(mapped(stage.weights.matrix, np.square)) @ variances[stage.reads]
+            share = np.nan_to_num(share / self.unit[stage.neurons] ** 2).clip(0, 1)
+            sensitivity[stage.neurons] = np.maximum(0.5 * problem.inputs * share, 1)
+            variances[stage.writes] *= share
+        return sensitivity
+
+    def _coupling(self) -> Array:
+        """How the first stage's duals move its sums at the best corner; empty if it is not known.
+
+        With many inputs, each μ_i is about normal, and `Σ |μ_i| r_i` has the Hessian that is
+        returned here, divided by its own value.
+        """
+        stage = self.problem.all_stages[0]
+        size, reads = stage.weights.shape
+        is_full = stage.weights.cost >= size * reads and size <= _MOST_COUPLED
+        if not self.problem.stages or reads <= self.settings.split_inputs or not is_full:
+            return np.zeros((0, 0), np.float32)
+        lower, upper = self.problem.box[:, stage.reads]
+        moves = stage.weights.dense * (upper / 2 - lower / 2)
+        spread = np.linalg.norm(moves / self.unit[:size, None], axis=0) + 1e-30
+        hessian = 2 / np.pi * spread.sum() * (moves / spread) @ moves.T
+        # Positive definite, even with equal neurons or with one that only rounding moves.
+        hessian += np.diag(_RIDGE * (hessian.diagonal() + self.unit[:size] ** 2))
+        is_single = np.abs(np.log10(hessian.diagonal())).max() < 30
+        return hessian.astype(np.float32) if is_single else np.zeros((0, 0), np.float32)
+
+
+def _eigenvalue_cost(stage: Stage) -> int:
+    short, long = sorted(stage.weights.shape)
+    return short * (2 * short * long + 5 * short**2 + 60 * long)
