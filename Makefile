@@ -61,7 +61,7 @@ env: $(VENV)/.requirements
 
 # Once, so that parallel jobs do not each compile the search's loops.
 kernels: env
-	$(BIN)/python -c 'import stairverify.verifiers.branch_and_bound'
+	$(BIN)/python -c 'import stairverify.verifiers.branch_and_bound, stairverify.proof.integer_pass'
 
 pin:
 	$(PIN) --extra larq pyproject.toml envs/requirements.in --output-file envs/requirements.txt

@@ -1,12 +1,13 @@
 """How many proofs get a certificate in twice the time limit, and what checking them takes.
 
-The suites are the instances of Table 4, the hard instances and those of VNN-COMP. A stopped run
-goes on from its journal.
+The proofs are those of the published Table 4, those in the journal that hard_instances.py left in
+the same folder, and VNN-COMP's `unsat` instances. A stopped run goes on from its journals.
 """
 
 import argparse
 import contextlib
 import csv
+import gzip
 import io
 import json
 import shutil
@@ -17,37 +18,41 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from hard_set import NETWORKS, PUBLISHED, REPORTING, mnist, network, question
-from instances import EPSILONS, load_search
+from hard_set import PUBLISHED, mnist, network, question
+from instances import Journal, load_search
 from threadpoolctl import threadpool_limits
 
 import stairverify as sv
+from stairverify.experiment.mnist import scaled
 from stairverify_audit.__main__ import main as audit
 
 
-def table_4(data):
-    networks = {"authors": network(data, "dorefa4-2x256")}
-    networks |= {path.stem: sv.load(path) for path in sorted(PUBLISHED.glob("dorefa?.npz"))}
-    pixels, labels = mnist(data)
-    for image in range(150):
-        for name, net in networks.items():
-            for epsilon in EPSILONS:
-                box = sv.Box.around(pixels[image] * (2 / 255) - 1, epsilon, (-1, 1))
-                yield f"{name} {epsilon} {image}", partial(sv.verify, net, box, labels[image]), 10
+def table_4(options):
+    networks = {path.stem: sv.load(path) for path in PUBLISHED.glob("dorefa?.npz")}
+    networks["authors-dorefa4"] = network(options.data, "dorefa4-2x256")
+    pixels, _ = mnist(options.data)
+    with gzip.open(PUBLISHED.with_name("records.jsonl.gz")) as stream:
+        for record in map(json.loads, stream):
+            if record.get("experiment") == "auto" and record["status"] == "robust":
+                name, epsilon, image = key = record["network"], record["epsilon"], record["image"]
+                box = sv.Box.around(scaled(pixels[image]), epsilon, (-1, 1))
+                ask = partial(sv.verify, networks[name], box, record["label"])
+                yield key, ask, record["time_limit"]
 
 
-def hard(data):
-    for name in NETWORKS:
-        for image in REPORTING:
-            yield f"{name} {image}", partial(sv.verify, *question(data, name, image)), 10
+def hard(options):
+    for (name, image, _, limit), entry in Journal(options.journals / "this.jsonl").known.items():
+        if entry["status"] == "robust":
+            yield (name, image), partial(sv.verify, *question(options.data, name, image)), limit
 
 
-def vnncomp(data):
-    with (data / "vnncomp/answers.csv").open() as stream:
+def vnncomp(options):
+    with (options.data / "vnncomp/answers.csv").open() as stream:
         for row in csv.DictReader(stream):
-            files = (data / "vnncomp" / row[name] for name in ("model", "spec"))
-            ask = partial(sv.check_property, *files)
-            yield f"{row['model']} {row['spec']}", ask, float(row["timeout_s"])
+            if row["answer"] == "unsat":
+                names = row["model"], row["spec"]
+                files = (options.data / "vnncomp" / name for name in names)
+                yield names, partial(sv.check_property, *files), float(row["timeout_s"])
 
 
 SUITES = {"table4": table_4, "hard": hard, "vnncomp": vnncomp}
@@ -59,30 +64,25 @@ def timed(work, *arguments, **keywords):
 
 
 def measure(ask, limit, folder):
-    answer, seconds = timed(ask, time_limit=limit, progress=False)
+    answer, seconds = timed(ask, time_limit=2 * limit, progress=False, certificates=folder)
     entry = {"status": answer.status, "search": seconds}
-    if answer.status in ("robust", "unsat"):
-        answer, entry["certifying"] = timed(
-            ask, time_limit=2 * limit, progress=False, certificates=folder
-        )
+    if answer.status in ("robust", "unsat") and not answer.uncertified:
         files = [str(path) for path in folder.glob("proof-*")]
-        if files and answer.status == entry["status"] and not answer.uncertified:
-            with contextlib.redirect_stdout(io.StringIO()):
-                entry["code"], entry["check"] = timed(audit, [str(folder / "network.npz"), *files])
-            entry["megabytes"] = sum(Path(name).stat().st_size for name in files) / 1e6
-        shutil.rmtree(folder)
+        with contextlib.redirect_stdout(io.StringIO()):
+            entry["code"], entry["check"] = timed(audit, [str(folder / "network.npz"), *files])
+        entry["megabytes"] = sum(Path(name).stat().st_size for name in files) / 1e6
+    shutil.rmtree(folder)
     return entry
 
 
 def report(suite, entries):
-    proofs = [entry for entry in entries if "certifying" in entry]
-    certified = [entry for entry in proofs if "code" in entry]
+    certified = [entry for entry in entries if "code" in entry]
     accepted = sum(entry["code"] == 0 for entry in certified)
-    print(f"{suite}: {len(proofs)} proofs, {len(certified)} certified, {accepted} accepted")
-    for name in "search", "certifying", "check", "megabytes":
+    print(f"{suite}: {len(entries)} proofs, {len(certified)} certified, {accepted} accepted")
+    for name in "search", "check", "megabytes":
         most = max(certified, key=lambda entry: entry[name])
         median = np.median([entry[name] for entry in certified])
-        print(f"  {name}: median {median:.3g}, most {most[name]:.3g} ({most['name']})")
+        print(f"  {name}: median {median:.3g}, most {most[name]:.3g} {most['name']}")
 
 
 def main():
@@ -99,7 +99,7 @@ def main():
         path = options.journals / f"certificates-{suite}.jsonl"
         with path.open("a+") as journal, tempfile.TemporaryDirectory() as scratch:
             entries = [json.loads(line) for line in path.read_text().splitlines()]
-            for name, ask, limit in list(SUITES[suite](options.data))[len(entries) :]:
+            for name, ask, limit in list(SUITES[suite](options))[len(entries) :]:
                 entries.append({"name": name} | measure(ask, limit, Path(scratch, "proofs")))
                 print(json.dumps(entries[-1]), file=journal, flush=True)
         report(suite, entries)

@@ -17,16 +17,17 @@ ARGUMENTS = {
     "Box.around": "x epsilon clip step",
     "Cut": "x y z rhs",
     "Layer": "weights bias activation inputs allowance",
-    "Maximum": "upper lower point statistics arithmetic",
-    "Network": "layers input_type resolution threshold runtime",
+    "Maximum": "upper lower point statistics arithmetic runtime",
+    "Network": "layers input_type resolution threshold runtime batched deployment",
     "Network.save": "self path",
     "PiecewiseLinear": "breakpoints slopes intercepts",
-    "Statistics": "seconds solver_seconds separation_seconds nodes cuts solver timed_out incumbent",
+    "Statistics": "seconds solver_seconds separation_seconds nodes cuts solver timed_out incumbent "
+    "cut_short points",
     "Verdict": "status counterexample upper lower statistics arithmetic reason "
-    "certificate uncertified",
+    "certificate uncertified runtime advice",
     "absolute": "",
     "check_property": "model spec time_limit arithmetic output solver threads progress "
-    "certificates",
+    "certificates runtime",
     "clipped_relu": "cap",
     "convolution": "kernel bias input_shape activation stride padding dilation groups inputs",
     "dorefa": "bits",
@@ -34,9 +35,10 @@ ARGUMENTS = {
     "heaviside": "",
     "interpolate": "function lower upper pieces",
     "leaky_relu": "slope",
-    "load": "source arithmetic output whole_batch",
+    "load": "source arithmetic output whole_batch runtime",
     "max_pool": "input_shape window stride padding inputs",
     "maximize": "net box c method solver time_limit threads progress bounds",
+    "region": "x epsilon clip step brightness contrast features patch",
     "relu": "",
     "separate": "weights bias act box x y z",
     "sign": "",
@@ -45,11 +47,12 @@ ARGUMENTS = {
     "verify": "net box label method solver time_limit threads progress confirm ties bounds "
     "certificates",
 }
-MODEL = "model-output arithmetic"
+MODEL = "model-output arithmetic runtime"
 INPUTS = (
     f"{MODEL} scale offset clip select label labels label-column timeout jobs solver method output "
     "classes columns skip-columns id-column header skip-lines decimal upright integer mean std "
-    "feature-epsilon feature-min feature-max fixed bounds"
+    "feature-epsilon feature-min feature-max fixed bounds brightness contrast features patch "
+    "quantize raw-type"
 )
 STUDY = f"{INPUTS} counterexamples ties tolerance report certificates"
 FLAGS = {

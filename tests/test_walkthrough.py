@@ -17,8 +17,8 @@ os.environ["TF_USE_LEGACY_KERAS"] = "1"
 @pytest.mark.parametrize(
     ("route", "packages"),
     [
-        ("With Keras", ["tensorflow", "ai_edge_litert"]),
-        pytest.param("With PyTorch", ["torch", "onnxscript"], marks=pytest.mark.slow),
+        (("With Keras", "A CNN"), ["tensorflow", "ai_edge_litert"]),
+        pytest.param(("With PyTorch",), ["torch", "onnxscript"], marks=pytest.mark.slow),
     ],
 )
 def test_a_route(route, packages, tmp_path, monkeypatch, capsys):
@@ -29,7 +29,7 @@ def test_a_route(route, packages, tmp_path, monkeypatch, capsys):
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(os, "environ", os.environ.copy())  # the command sets some variables
     page = (ROOT / "docs/walkthrough.md").read_text()
-    parts = [part for part in page.split("\n## ") if part.startswith(("The data", route))]
+    parts = [part for part in page.split("\n## ") if part.startswith(("The data", *route))]
     names = {}
     for language, code in re.findall(r"```(python|sh)\n(.*?)```", "".join(parts), re.DOTALL):
         if language == "python":
@@ -40,4 +40,5 @@ def test_a_route(route, packages, tmp_path, monkeypatch, capsys):
     # Both inputs are robust at the small epsilon and unsafe at the large one.
     assert ["2", "2", "0", "0"] in rows
     assert ["2", "0", "2", "0"] in rows
+    assert "A CNN" not in route or ["2", "2", "0", "0"] == rows[-1]
     assert list(tmp_path.glob("found*/**/*.npy"))

@@ -17,6 +17,7 @@ from stairverify.model.activation import (
     ternary,
 )
 from stairverify.model.box import Box
+from stairverify.model.changes import region
 from stairverify.model.layer import Layer
 from stairverify.model.network import Network
 from stairverify.model.spatial import convolution, max_pool
@@ -51,6 +52,7 @@ __all__ = [
     "load",
     "max_pool",
     "maximize",
+    "region",
     "relu",
     "separate",
     "sign",

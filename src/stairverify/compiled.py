@@ -20,7 +20,9 @@ _ANY_ORDER = ("reassoc", "contract", "nsz")
 _caching = True
 
 
-def kernel(*, trusted: bool = False, allocates: bool = False) -> Callable[[Function], Function]:
+def kernel(
+    *, trusted: bool = False, allocates: bool = False, inline: bool = False
+) -> Callable[[Function], Function]:
     """A loop that runs without the GIL, typed by its annotations.
 
     An untrusted one may also assume that all is finite.
@@ -32,13 +34,14 @@ def kernel(*, trusted: bool = False, allocates: bool = False) -> Callable[[Funct
         signature = tuple(map(_numba_type, hints))
         options: dict[str, Any] = {
             "nogil": True,
+            "forceinline": inline,
             "error_model": "numpy",
             "fastmath": set(_ANY_ORDER) if trusted else True,
             "_nrt": allocates,  # counting references to each view would cost more than the loop
         }
         # Numba renews a cached kernel only when its own file changes, but the name is in the key.
         fields = [getattr(each, "fields", None) for each in signature]
-        described = signature, fields, trusted, allocates, _ANY_ORDER
+        described = signature, fields, trusted, allocates, inline, _ANY_ORDER
         function.__qualname__ += "_" + _digest(function, *described)
         if _caching:
             # There may be no folder for the cache, no room in it, or a damaged file.

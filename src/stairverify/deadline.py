@@ -1,31 +1,36 @@
 """A time limit that is handed down through a computation."""
 
+import importlib
 import math
 import numbers
+import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
+from types import ModuleType
 
 from stairverify.errors import InputError
 
 _stopped_at: float | None = None
 _stopped_for = 0.0
+_importing = threading.Lock()
 
 
-def _now() -> float:
+def now() -> float:
     return (_stopped_at or time.monotonic()) - _stopped_for
 
 
-@contextmanager
-def clock_stopped() -> Iterator[None]:
-    """No deadline comes nearer during this block. One thread at a time may enter it."""
+def import_off_the_clock(name: str) -> ModuleType:
+    """For a module with kernels, which are loaded now, or compiled once after an installation.
+
+    That is not a question's time, or a first short limit would always run out.
+    """
     global _stopped_at, _stopped_for
-    _stopped_at = started = time.monotonic()
-    try:
-        yield
-    finally:
-        _stopped_for, _stopped_at = _stopped_for + time.monotonic() - started, None
+    with _importing:
+        _stopped_at = started = time.monotonic()
+        try:
+            return importlib.import_module(name)
+        finally:
+            _stopped_for, _stopped_at = _stopped_for + time.monotonic() - started, None
 
 
 class TimeUpError(Exception):
@@ -34,7 +39,7 @@ class TimeUpError(Exception):
 
 @dataclass(frozen=True)
 class Deadline:
-    end: float = math.inf  # on the clock of `_now`
+    end: float = math.inf  # on the clock of `now`
 
     @classmethod
     def after(cls, seconds: float | None) -> "Deadline":
@@ -42,15 +47,15 @@ class Deadline:
             return cls()
         if not isinstance(seconds, numbers.Real) or not seconds >= 0:
             raise InputError(f"time_limit must be seconds, at least 0, or None, not {seconds!r}")
-        return cls(_now() + seconds)
+        return cls(now() + seconds)
 
     @property
     def remaining(self) -> float:
-        return max(self.end - _now(), 0.0)
+        return max(self.end - now(), 0.0)
 
     @property
     def passed(self) -> bool:
-        return _now() >= self.end
+        return now() >= self.end
 
     def check(self) -> None:
         if self.passed:

@@ -230,6 +230,7 @@ def test_the_docs_list_all_that_the_core_imports():
                 waiting += {imported} - needed
                 needed.add(imported)
     answering = {"verifiers/__init__.py", "verifiers/inquiry.py"}
+    needed |= {f"model/{name}.py" for name in ("changes", "choices", "lighting")}  # the regions
     assert (
         listed
         == {name.removeprefix("proof/").removeprefix("model/") for name in needed} | answering

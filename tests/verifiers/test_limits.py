@@ -11,7 +11,7 @@ from numba.core.caching import IndexDataCacheFile
 import stairverify as sv
 from stairverify import compiled
 from stairverify.cli.alarm import Alarm, alarm
-from stairverify.deadline import Deadline, clock_stopped
+from stairverify.deadline import Deadline, import_off_the_clock
 from stairverify.model.shapes import F64
 from stairverify.proof.ledger import Ledger
 from stairverify.search import lines
@@ -19,10 +19,12 @@ from stairverify.search.deeppoly import bound_rows
 from stairverify.solvers.certified import CertifiedLp, Relaxed
 
 
-def test_neither_a_deadline_nor_its_alarm_counts_the_time_of_compiling():
+def test_neither_a_deadline_nor_its_alarm_counts_the_time_of_compiling(tmp_path, monkeypatch):
+    (tmp_path / "slow_kernels.py").write_text("import time; time.sleep(0.6)")
+    monkeypatch.syspath_prepend(tmp_path)
     deadline = Deadline.after(0.3)
-    with alarm(deadline), clock_stopped():
-        time.sleep(0.6)
+    with alarm(deadline):
+        import_off_the_clock("slow_kernels")
         assert not deadline.passed
     with pytest.raises(Alarm), alarm(deadline):
         time.sleep(30)

@@ -24,6 +24,7 @@ from stairverify_audit.statement import FIELDS, VERSION
 
 NETWORK_FILE = "network.npz"
 BY_A_SOLVER = "the proof rests on a solver: use the method auto"
+IN_PARTS = "the proof evaluates the inputs of the region, or splits it, and not one box"
 _LARGEST = np.finfo(np.float64).max
 
 

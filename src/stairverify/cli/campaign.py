@@ -8,11 +8,11 @@ from functools import cached_property
 from importlib.metadata import version
 from pathlib import Path
 
-from stairverify.certificates.folder import BY_A_SOLVER, CertificateFolder
+from stairverify.certificates.folder import BY_A_SOLVER, IN_PARTS, CertificateFolder
 from stairverify.cli.counterexamples import Folder, breaking_epsilon, file_name
 from stairverify.cli.destinations import WriteError, write
 from stairverify.cli.evidence import evidence
-from stairverify.cli.examiner import Effort, Examiner, Result
+from stairverify.cli.examiner import UNKNOWN_FIELDS, Effort, Examiner, Result
 from stairverify.cli.fingerprint import fingerprint, source_fingerprint
 from stairverify.cli.layouts import VERSION
 from stairverify.cli.report.page import MOST_COUNTEREXAMPLES, page
@@ -27,7 +27,8 @@ _SETTINGS = (
     *("model", "labels", "scale", "offset", "clip", "method", "solver", "timeout", "mean", "std"),
     *("feature_epsilon", "feature_min", "feature_max", "fixed", "tolerance"),
     *("arithmetic", "integer", "ties", "label", "classes", "columns", "skip_columns"),
-    *("model_output", "bounds"),
+    *("model_output", "bounds", "runtime", "brightness", "contrast", "features", "patch"),
+    *("quantize", "raw_type"),
 )
 NOT_FOUND_AGAIN = "the proof was not found again in time"
 
@@ -77,7 +78,10 @@ class _Campaign:
         self._fields = ["index", "file", *plan.fields, "time_limit", "arithmetic", "id", "digest"]
         if "label" in self._fields:
             self._fields.insert(-1, "label_name")
-        self._fields += ["certificate", "uncertified"] * ("counterexample" in plan.fields)
+        self._fields += ["certificate", "uncertified", *UNKNOWN_FIELDS] * (
+            "counterexample" in plan.fields
+        )
+        self._fields.append("runtime")
         self._records: dict[Key, Record] = {}
         self._witnesses: dict[int, tuple[float, Array]] = {}  # those that a report shows
         self._file: ResultFile | None = None
@@ -163,7 +167,7 @@ class _Campaign:
         elif earlier.get("status") == "robust" and record["status"] == "unknown":
             record = earlier | {"uncertified": NOT_FOUND_AGAIN}
         record["time_limit"] = float(self.options.timeout) if record["timed_out"] else None
-        record["arithmetic"] = self.study.arithmetic
+        record["arithmetic"], record["runtime"] = self.study.arithmetic, self.study.source.runtime
         self._records[key] = self._named(record)
         if self._file:
             self._file.log(record)
@@ -242,4 +246,8 @@ class _Campaign:
 
 def _lacks_certificate(record: Record) -> bool:
     has_proof = record.get("status") == "robust" or record.get("proved") is not None
-    return has_proof and not record["certificate"] and record["uncertified"] != BY_A_SOLVER
+    return (
+        has_proof
+        and not record["certificate"]
+        and record["uncertified"] not in (BY_A_SOLVER, IN_PARTS)
+    )

@@ -35,7 +35,8 @@ def file_name(record: Record) -> str:
 def fits(x: Array, record: Record, study: Study, examiner: Examiner) -> bool:
     """Whether `x` is a counterexample as the record describes it."""
     sample, epsilon = study.sample(record["index"]), breaking_epsilon(record)
-    if epsilon is None or x not in study.space.box(sample.stored, epsilon):
+    cast = np.abs(x) * 2.0**-24  # what saving it may have changed
+    if epsilon is None or not study.space.region(sample.stored, epsilon).is_near(x, cast):
         return False
     goal = examiner.goal(sample)
     return goal.fields(examiner.culprit(goal, x)).items() <= record.items()
@@ -49,11 +50,11 @@ class Folder:
 
     def load(self, record: Record) -> Array | None:
         """The record's counterexample, unless its file is gone or another run replaced it."""
-        with suppress(EOFError, MemoryError, OSError, ValueError):
+        with suppress(EOFError, MemoryError, OSError, TypeError, ValueError):
             x = np.load(self.path / file_name(record), allow_pickle=False)
-            whole = (self.study.model.input_shape, np.float64)
-            if isinstance(x, np.ndarray) and (x.shape, x.dtype) == whole:
-                return x.ravel() if fits(x.ravel(), record, self.study, self.examiner) else None
+            if isinstance(x, np.ndarray) and x.shape == self.study.model.input_shape:
+                x = x.astype(np.float64, casting="safe").ravel()
+                return x if fits(x, record, self.study, self.examiner) else None
         return None
 
     def adopt(self, records: Iterable[Record]) -> None:
@@ -86,7 +87,10 @@ class Folder:
                 captions = (f"input: label {record['label']}", f"counterexample: {record['rival']}")
             write(self.path / f"{_stem(record)}.png", pictures.sheet(panels, captions))
         array = io.BytesIO()
-        np.save(array, x.reshape(self.study.model.input_shape))
+        # Only a runtime casts what it gets. Without one, a cast could spoil a counterexample.
+        model, kind = self.study.model, self.study.model.network.input_type
+        is_cast = kind is not None and (model.runtime is not None or kind.kind != "f")
+        np.save(array, x.reshape(model.input_shape).astype(kind if is_cast else np.float64))
         write(self.path / file_name(record), array.getvalue())
 
     def remove(self, record: Record) -> None:

@@ -20,6 +20,7 @@ _RUNTIMES = {
     "onnxruntime": "onnxruntime",
     "qonnx": "qonnx",
     "ai-edge-litert": "LiteRT",
+    "tflite-micro": "Micro",
     "keras": "Keras",
     "tensorflow": "Keras",
 }
@@ -46,6 +47,8 @@ def evidence(study: Study, options: argparse.Namespace) -> Record:
         with suppress(PackageNotFoundError):
             versions[name] = version(name)
     assumed = list(_ASSUMED[study.arithmetic])
+    if options.runtime:
+        assumed.append(f"the model runs in {study.model.runtime}, as that is on this machine")
     if options.method.endswith("-mip"):
         assumed.append("the solver's bound is right within its tolerances")
     data = {path: sha256(Path(path)) for path in files_read(options) if os.path.exists(path)}

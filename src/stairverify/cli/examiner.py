@@ -1,6 +1,7 @@
 """Asking about one input, with every counterexample replayed in the model's runtime."""
 
 import argparse
+import math
 import time
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -16,6 +17,8 @@ from stairverify.model.arrays import Array
 from stairverify.search.deeppoly import Bounds
 from stairverify.verifiers import maximize
 from stairverify.verifiers.results import Maximum, Reason, Status
+
+UNKNOWN_FIELDS = "lead_lower", "lead_upper", "advice"
 
 
 @dataclass(frozen=True)
@@ -54,7 +57,7 @@ class Answer:
     timed_out: bool
     reason: Reason | None  # for an unknown
     seconds: float
-    proof: Record = field(default_factory=dict)  # its certificate, or why it has none
+    details: Record = field(default_factory=dict)  # on a proof's certificate, or on an unknown
 
 
 @dataclass(frozen=True)
@@ -96,7 +99,7 @@ class Examiner:
             return Answer("unsafe", x, culprit, False, None, time.perf_counter() - start)
         verdict = goal.decide(
             self.model.network,
-            self.space.box(sample.stored, epsilon),
+            self.space.region(sample.stored, epsilon),
             self.effort.method,
             solver=self.effort.solver,
             time_limit=self.effort.timeout,
@@ -110,13 +113,18 @@ class Examiner:
         culprit = None if witness is None else self.culprit(goal, witness)
         seconds, timed_out = time.perf_counter() - start, verdict.statistics.timed_out
         name = verdict.certificate and verdict.certificate.name
-        proof = {"certificate": name, "uncertified": verdict.uncertified}
-        return Answer(verdict.status, witness, culprit, timed_out, verdict.reason, seconds, proof)
+        details: Record = {"certificate": name, "uncertified": verdict.uncertified}
+        if verdict.status == "unknown":
+            leads = (
+                0 - end if math.isfinite(end) else None for end in (verdict.upper, verdict.lower)
+            )
+            details = dict(zip(UNKNOWN_FIELDS, (*leads, verdict.advice), strict=True))
+        return Answer(verdict.status, witness, culprit, timed_out, verdict.reason, seconds, details)
 
     def maximize(self, sample: Sample, epsilon: float, objective: Array) -> Maximum:
         return maximize(
             self.model.network,
-            self.space.box(sample.stored, epsilon),
+            self.space.region(sample.stored, epsilon),
             objective,
             self.effort.method,
             self.effort.solver,

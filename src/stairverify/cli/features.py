@@ -24,6 +24,7 @@ VALUE_OPTIONS = ("mean", "std", "feature_epsilon", "feature_min", "feature_max")
 class Features:
     shape: tuple[int, ...]  # of the model's input
     names: tuple[str, ...]  # one for each value of the input, or none
+    picture: tuple[int, ...] = ()  # the shape that a patch lies in
 
     @property
     def size(self) -> int:

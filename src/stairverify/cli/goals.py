@@ -13,8 +13,8 @@ from stairverify.formats.imported import ImportedModel
 from stairverify.formats.vnnlib.numbers import rounded_down
 from stairverify.journal import Record
 from stairverify.model.arrays import Array
-from stairverify.model.box import Box
 from stairverify.model.network import Network
+from stairverify.model.region import Region
 from stairverify.model.violation import Ties, Violation
 from stairverify.verifiers import check, verify
 from stairverify.verifiers.results import Verdict
@@ -24,7 +24,7 @@ class Goal(Protocol):
     def culprit(self, outputs: Array) -> int | None:
         """The output that breaks the goal, if any does."""
 
-    def decide(self, network: Network, box: Box, method: str, **effort: Any) -> Verdict: ...
+    def decide(self, network: Network, box: Region, method: str, **effort: Any) -> Verdict: ...
 
     def fields(self, culprit: int | None) -> Record: ...
 
@@ -44,7 +44,7 @@ class KeepsClass:
         )
         return rival if beaten and np.isfinite(outputs).all() else None
 
-    def decide(self, network: Network, box: Box, method: str, **effort: Any) -> Verdict:
+    def decide(self, network: Network, box: Region, method: str, **effort: Any) -> Verdict:
         return verify(network, box, self.label, method, ties=self.ties, **effort)
 
     def fields(self, culprit: int | None) -> Record:
@@ -67,7 +67,7 @@ class KeepsOutputs:
         excess = np.maximum(self.lowest - outputs, outputs - self.highest)
         return int(excess.argmax()) if np.isfinite(outputs).all() and excess.max() > 0 else None
 
-    def decide(self, network: Network, box: Box, method: str, **effort: Any) -> Verdict:
+    def decide(self, network: Network, box: Region, method: str, **effort: Any) -> Verdict:
         rows = np.vstack([np.eye(self.lowest.size), -np.eye(self.lowest.size)])
         offsets = np.concatenate([-self.highest, self.lowest])
         beyond = [Violation([row], [at], [True]) for row, at in zip(rows, offsets, strict=True)]

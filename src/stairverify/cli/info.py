@@ -34,6 +34,8 @@ def run(options: argparse.Namespace) -> None:
     show_notes(model.notes)
     say(f"model    {source.describe(model)}")
     kind = "" if network.input_type is None else f", {network.input_type.name}"
+    if levels := model.input_quantization:
+        kind += f" with scale {levels.scale:.9g} and zero point {levels.zero_point}"
     say(f"input    {counted(network.input_size, 'value')} of shape {model.input_shape}{kind}")
     say(f"output   {counted(network.output_size, 'value')}")
     say(f"size     {counted(sum(network.sizes[1:]), 'neuron')}, {counted(sum(weights), 'weight')}")

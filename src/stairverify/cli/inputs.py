@@ -13,6 +13,7 @@ from stairverify.formats.data.arrays import split_member
 from stairverify.formats.data.classes import check_classes, labels_of_cells
 from stairverify.formats.data.datasets import Dataset, read_dataset
 from stairverify.formats.data.options import ReadOptions
+from stairverify.formats.imported import ImportedModel
 from stairverify.formats.reading import about, decode_text, read_bytes
 
 
@@ -22,7 +23,7 @@ def add_inputs(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         metavar="INPUTS",
         help="pictures or folders of them, CSV, .xlsx (or FILE.xlsx:SHEET), .npy, "
-        ".npz (or FILE.npz:NAME), IDX",
+        ".npz (or FILE.npz:NAME), IDX, raw .bin",
     )
     labels = parser.add_argument_group(
         "labels", "By default, those in INPUTS; without any, the model's own predictions."
@@ -66,11 +67,14 @@ def add_inputs(parser: argparse.ArgumentParser) -> None:
     tables.add_argument(
         "--upright", action="store_true", help="turn pictures as their EXIF orientation says"
     )
+    tables.add_argument(
+        "--raw-type",
+        choices=["int8", "uint8", "int16", "float32"],
+        help="of the values in a .bin file (default: that of the model's input)",
+    )
 
 
-def read_inputs(
-    options: argparse.Namespace, input_shape: tuple[int, ...], classes: int | None
-) -> Dataset:
+def read_inputs(options: argparse.Namespace, model: ImportedModel, classes: int | None) -> Dataset:
     """`classes` is the model's number of classes, or None if it has none."""
     names = _class_names(options.classes) if classes and options.classes is not None else ()
     check_classes(names, classes)
@@ -83,11 +87,15 @@ def read_inputs(
         decimal=options.decimal,
         upright=options.upright,
         classes=names,
+        raw_type=options.raw_type,
         class_count=classes,
+        input_type="float32" if options.quantize else str(model.network.input_type or "float32"),
         stored_labels=classes is not None and options.label is None,
     )
     label_file = options.labels if classes else None
-    data = read_dataset(options.inputs, input_shape, options.label_column, label_file, reading)
+    data = read_dataset(
+        options.inputs, model.input_shape, options.label_column, label_file, reading
+    )
     if options.label is None or classes is None:
         return data
     with about("--label"):

@@ -8,7 +8,7 @@ from stairverify.cli.terminal import say, show_table
 from stairverify.journal import Record
 
 MOST_LISTED = 20
-_MOST_SPANS = 200
+_MOST_SPANS, _MOST_ADVISED = 200, 5
 
 
 def show_records(
@@ -36,6 +36,28 @@ def show_groups(groups: Iterable[tuple[str, Sequence[Record]]], saved: bool) -> 
             lines.append(f"{title}: {','.join([*parts[:_MOST_SPANS], '...'] if cut else parts)}")
     for line in ["", *lines] if lines else []:
         say(line)
+
+
+def show_advice(records: Sequence[Record], where: Callable[[Record], str]) -> None:
+    """For the first questions that stayed open: the bounds on the lead, and what to try."""
+    left, said = [record for record in records if record["advice"]], None
+    if left:
+        say("")
+    for record in left[:_MOST_ADVISED]:
+        say(f"input {record['index']}, {where(record)}: {leads(record)}")
+        if record["advice"] != said:
+            say(f"  {(said := record['advice'])}")
+    if len(left) > _MOST_ADVISED:
+        say(f"--output and --report have the same for {len(left) - _MOST_ADVISED:,} more")
+
+
+def leads(record: Record) -> str:
+    ends = record["lead_lower"], record["lead_upper"]
+    low, high = (
+        text if end is None else f"{end:.4g}"
+        for end, text in zip(ends, ("-inf", "inf"), strict=True)
+    )
+    return f"the least lead is between {low} and {high}"
 
 
 def goal_heading(study: Study) -> tuple[list[str], str]:

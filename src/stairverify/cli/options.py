@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 from stairverify.cli.inputs import add_inputs
 from stairverify.errors import InputError
 from stairverify.formats.tracing.builder import UNBOUNDED, InputRange
+from stairverify.model.deployment import RUNTIMES
 from stairverify.model.network import ARITHMETICS
 from stairverify.model.violation import TIES
 from stairverify.search.deeppoly import BOUNDS
@@ -15,6 +16,7 @@ from stairverify.solvers import SOLVERS
 from stairverify.verifiers import METHODS
 
 _DECIMAL = r"(\d{1,40}\.?\d{0,60}|\.\d{1,60})([eE][+-]?\d{1,2})?"
+GROWS = "epsilon"  # in place of a number
 _LARGEST = 10**30  # sums and products with inputs stay finite
 
 
@@ -55,7 +57,7 @@ def positive(text: str) -> Fraction:
     return value
 
 
-def _job_count(text: str) -> int:
+def _positive_count(text: str) -> int:
     if not re.fullmatch(r"[1-9]\d{0,3}", text, re.ASCII):
         raise argparse.ArgumentTypeError(f"must be a whole number from 1 to 9999, not {text!r}")
     return int(text)
@@ -93,6 +95,12 @@ def add_arithmetic(group: argparse._ActionsContainer) -> None:
         default="runtime",
         help="whether proofs cover the rounding in the model's runtime (default: runtime)",
     )
+    group.add_argument(
+        "--runtime",
+        choices=RUNTIMES,
+        metavar="NAME",
+        help=f"make verdicts about this one alone: {', '.join(RUNTIMES)} (default: about all)",
+    )
 
 
 def add_clip(group: argparse._ActionsContainer) -> None:
@@ -123,7 +131,7 @@ def add_effort(group: argparse._ActionsContainer, timeout: int | None, scope: st
         help=f"the time limit {scope} (default: {timeout or 'none'})",
     )
     group.add_argument(
-        "--jobs", type=_job_count, default=1, metavar="N", help="cores to use (default: 1)"
+        "--jobs", type=_positive_count, default=1, metavar="N", help="cores to use (default: 1)"
     )
     group.add_argument("--solver", choices=SOLVERS, help="(default: one that needs no licence)")
 
@@ -142,6 +150,7 @@ def add_study(parser: argparse.ArgumentParser, timeout: int) -> argparse._Argume
     )
     _add_scaling(parser)
     _add_features(parser)
+    _add_kinds(parser)
     effort = parser.add_argument_group("effort")
     add_effort(effort, timeout, "for each question")
     effort.add_argument(
@@ -208,8 +217,11 @@ def add_epsilons(parser: argparse.ArgumentParser) -> None:
 
 
 def epsilons(options: argparse.Namespace) -> list[float]:
+    lighting = options.brightness, options.contrast
     if options.epsilon is None and options.feature_epsilon is None:
-        raise InputError("one of these is required: --epsilon, --feature-epsilon")
+        if lighting == (None, None) or GROWS in lighting or options.features or options.patch:
+            raise InputError("one of these is required: --epsilon, --feature-epsilon")
+        return [0.0]
     return sorted(set(map(float, options.epsilon or [1])))
 
 
@@ -226,6 +238,42 @@ def _add_scaling(parser: argparse.ArgumentParser) -> None:
         "--integer",
         action="store_true",
         help="stored values are whole numbers, and so are changed ones",
+    )
+    group.add_argument(
+        "--quantize",
+        action="store_true",
+        help="then round to the levels of the model's integer input; epsilon counts those",
+    )
+
+
+def _add_kinds(parser: argparse.ArgumentParser) -> None:
+    def amount(text: str) -> Fraction | str:
+        return text if text == GROWS else non_negative(text)
+
+    group = parser.add_argument_group(
+        "other changes",
+        "Contrast and brightness come first, and then values move by epsilon, by default 0.\n"
+        f"With the word '{GROWS}' for B or C, epsilon is that amount, and nothing else moves.",
+    )
+    group.add_argument(
+        "--brightness", type=amount, metavar="B", help="all values move by one amount of at most B"
+    )
+    group.add_argument(
+        "--contrast",
+        type=amount,
+        metavar="C",
+        help="all distances from the input's mean grow by one factor from 1 - C to 1 + C",
+    )
+    which = group.add_mutually_exclusive_group()
+    which.add_argument(
+        "--features", type=_positive_count, metavar="K", help="at most K values move by epsilon"
+    )
+    which.add_argument(
+        "--patch",
+        nargs=2,
+        type=_positive_count,
+        metavar=("H", "W"),
+        help="only the values in one window move by epsilon, wherever it lies",
     )
 
 

@@ -11,7 +11,7 @@ from functools import partial
 from stairverify.cli.campaign import NOT_FOUND_AGAIN, Plan, conduct
 from stairverify.cli.destinations import check_destinations
 from stairverify.cli.examiner import Answer, Examiner, Result, Sample
-from stairverify.cli.listing import goal_heading, show_groups, show_records
+from stairverify.cli.listing import goal_heading, show_advice, show_groups, show_records
 from stairverify.cli.options import add_goal, add_study, positive
 from stairverify.cli.space import InputSpace
 from stairverify.cli.study import Study, prepare
@@ -54,8 +54,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     check_destinations(options)
     study = prepare(options, regression=options.tolerance is not None)
-    step = options.step or _whole_step(study.space) or _STEP
-    steps = math.ceil((options.max_epsilon or _whole_range(study.space, options)) / step)
+    step, widest = _whole_step(study.space) or _STEP, _whole_range(study.space, options)
+    if study.space.growing == "contrast":
+        step, widest = _STEP, Fraction(1)
+    step = options.step or step
+    steps = math.ceil((options.max_epsilon or widest) / step)
     if steps > _MOST_STEPS:
         raise InputError(f"--step is too small: the search would span over {_MOST_STEPS:.0e} steps")
     keys = [(row,) for row in study.rows]
@@ -97,8 +100,8 @@ def _search(step: Fraction, steps: int, examiner: Examiner, sample: Sample) -> R
     while count is not None:
         answer = bisecting.ask(sample, goal, float(count * step))
         if answer.counterexample is not None:
-            within = _steps_to(answer.counterexample, examiner.space, sample, step)
-            broken, breaking = max(min(count, within), proved + 1), answer
+            within = _steps_to(answer.counterexample, examiner.space, sample, step, count)
+            broken, breaking = max(within, proved + 1), answer
         elif answer.status == "robust":
             proved = count
         else:
@@ -106,13 +109,13 @@ def _search(step: Fraction, steps: int, examiner: Examiner, sample: Sample) -> R
         undecided = {at: each for at, each in undecided.items() if proved < at < broken}
         count = _next_question(proved, broken, list(undecided))
     reasons = {answer.reason for answer in undecided.values()}
-    proof: Record = {}
+    details = undecided[min(undecided)].details if undecided else {}
     if examiner.effort.certificates is not None and proved >= 0:
         # Only the last proof counts, so it is found once more, with time to spare.
         again = examiner.changed(timeout=2 * examiner.effort.timeout)
         last = again.ask(sample, goal, float(proved * step))
-        proof = last.proof if last.status == "robust" else {"uncertified": NOT_FOUND_AGAIN}
-    fields = proof | {
+        details |= last.details if last.status == "robust" else {"uncertified": NOT_FOUND_AGAIN}
+    fields = details | {
         "proved": float(proved * step) if proved >= 0 else None,
         "broken": float(broken * step) if breaking else None,
         "seconds": round(time.perf_counter() - start, 3),
@@ -123,10 +126,11 @@ def _search(step: Fraction, steps: int, examiner: Examiner, sample: Sample) -> R
     return Result(goal.fields(culprit) | fields, witness)
 
 
-def _steps_to(x: Array, space: InputSpace, sample: Sample, step: Fraction) -> int:
-    """The fewest whose box holds `x`. The box decides, as a distance has a rounding error."""
+def _steps_to(x: Array, space: InputSpace, sample: Sample, step: Fraction, most: int) -> int:
+    """The fewest whose region holds `x`. That decides, as a distance has a rounding error."""
     near = round(Fraction(space.distances(sample.stored, x).max()) / step)
-    return near if x in space.box(sample.stored, float(near * step)) else near + 1
+    likely = (count for count in (near, near + 1) if count < most)
+    return next((at for at in likely if x in space.region(sample.stored, float(at * step))), most)
 
 
 def _next_question(proved: int, broken: int, band: list[int]) -> int | None:
@@ -150,6 +154,7 @@ def _show(study: Study, step: Fraction, saved: bool, records: list[Record], _: b
     for record in records:
         groups[shortfall(record, step)].append(record)
     show_groups([(title, group) for title, group in groups.items() if title], saved)
+    show_advice(records, lambda _: "the first epsilon left open")
 
 
 def _summarize(records: list[Record], step: Fraction) -> None:

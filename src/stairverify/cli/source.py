@@ -12,6 +12,7 @@ from stairverify.formats.models import read_model
 from stairverify.formats.reading import about, read_bytes
 from stairverify.formats.tracing.builder import InputRange
 from stairverify.model.arrays import Array
+from stairverify.model.deployment import RuntimeName
 from stairverify.model.network import Arithmetic
 
 
@@ -22,10 +23,12 @@ class ModelSource:
     arithmetic: Arithmetic
     output: str | None = None
     whole_batch: bool = False
+    runtime: RuntimeName | None = None
 
     @classmethod
     def of(cls, options: argparse.Namespace) -> "ModelSource":
-        return cls(options.model, clip_range(options), options.arithmetic, options.model_output)
+        read = options.model, clip_range(options), options.arithmetic, options.model_output
+        return cls(*read, runtime=options.runtime)
 
     def read(self) -> ImportedModel:
         return read_model(
@@ -34,6 +37,7 @@ class ModelSource:
             self.arithmetic,
             output=self.output,
             whole_batch=self.whole_batch,
+            runtime=self.runtime,
         )
 
     def checked(self, model: ImportedModel, inputs: Array | None = None) -> ImportedModel:
@@ -42,10 +46,12 @@ class ModelSource:
 
     def describe(self, model: ImportedModel) -> str:
         layers = counted(len(model.network.layers), "layer")
-        checked = f", checked against {model.runtime}" if model.runtime else ""
+        checked = f", checked against {model.runtime}" if model.runtime and not self.runtime else ""
         return f"{self.path} ({model.format}, {layers}{checked})"
 
     def guarantee(self, model: ImportedModel) -> str:
+        if self.runtime:
+            return f"for {model.runtime} alone, as are counterexamples"
         if model.covered_arithmetic == "runtime":
             return "in runtime arithmetic: they cover the rounding in the model's own precision"
         return "in real arithmetic: they do not cover a runtime's rounding"

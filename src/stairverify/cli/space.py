@@ -6,14 +6,17 @@ Epsilons and ranges are about the scaled value.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
 from stairverify.formats.tracing.builder import UNBOUNDED, InputRange
 from stairverify.model.arrays import Array
 from stairverify.model.box import Box, box_between
+from stairverify.model.changes import Kinds, changed
+from stairverify.model.region import Region
 
 # A number that was saved or printed in single precision may be off by this share.
 FLOAT32_ERROR = 2e-7
@@ -34,6 +37,9 @@ class InputSpace:
     unit: Array | None = None  # on a grid, the distance between two scaled values
     stores_whole: bool = False  # whether stored values are whole numbers
     model_type: np.dtype | None = None  # that of the model's input, if it is an integer type
+    shape: tuple[int, ...] = ()  # of the model's input, or of the picture that it is
+    kinds: Kinds = field(default_factory=Kinds)
+    growing: str | None = None  # the kind whose amount is epsilon, if any
 
     def scaled(self, stored: Array) -> Array:
         numerator, denominator = map(float, self.scale.as_integer_ratio())
@@ -89,6 +95,21 @@ class InputSpace:
         lower = np.minimum(centre - radius, moved.min(axis=0))
         upper = np.maximum(centre + radius, moved.max(axis=0))
         return Box(self.normalized(self._clipped(lower)), self.normalized(self._clipped(upper)))
+
+    def region(self, stored: Array, epsilon: float) -> Region:
+        kinds = self.kinds
+        if self.growing:
+            amount: dict[str, Any] = {self.growing: epsilon}
+            kinds, epsilon = replace(kinds, **amount), 0
+        if kinds == Kinds():
+            return self.box(stored, epsilon)
+        box, centre = self.box(stored, epsilon), self._clipped(self.scaled(stored))
+        clip = self.normalized(self.low), self.normalized(self.high)
+        box = box_between(self.normalized(centre), (box.lower, box.upper), clip, box.step)
+        radius = epsilon * self.reach if self.unit is None else self.steps(epsilon) * self.unit
+        brighter = (self.reach > 0) / self.std
+        sharper = (centre - centre.mean()) * brighter
+        return changed(box, tidied(radius / self.std), self.shape, kinds, brighter, sharper)
 
     def distances(self, stored: Array, x: Array) -> Array:
         """For each feature, the least epsilon that lets it reach the model's input `x`."""

@@ -8,12 +8,14 @@ from dataclasses import replace
 import numpy as np
 
 from stairverify.cli.features import Features
-from stairverify.cli.options import clip_range
+from stairverify.cli.options import GROWS, clip_range
 from stairverify.cli.space import InputSpace, grid_slack, tidied
 from stairverify.cli.terminal import counted, listed
 from stairverify.errors import InputError
+from stairverify.formats.imported import ImportedModel
 from stairverify.formats.reading import about
 from stairverify.model.arrays import Array
+from stairverify.model.changes import Kinds
 
 _UNLIMITED = "[-inf, inf]"
 _MOST_IN_ORDER = 8
@@ -49,9 +51,35 @@ def read_space(
     if not reach.any():
         raise InputError("every feature is fixed, so nothing may move: use --epsilon 0 for that")
     space = InputSpace(options.scale, options.offset, mean, std, low, high, reach)
+    space = _with_kinds(space, options, features)
     if input_type is not None and input_type.kind in "iu":
         space = _for_integer_type(space, input_type)
     return _for_whole_numbers(space) if options.integer else space
+
+
+def _with_kinds(space: InputSpace, options: argparse.Namespace, features: Features) -> InputSpace:
+    amounts = {"brightness": options.brightness, "contrast": options.contrast}
+    growing = [name for name, amount in amounts.items() if amount == GROWS]
+    if len(growing) + any((options.features, options.patch, options.feature_epsilon)) > 1:
+        raise InputError(f"epsilon can stand for only one change: give --{growing[0]} a number")
+    brightness, contrast = (0.0 if at in (None, GROWS) else float(at) for at in amounts.values())
+    kinds = Kinds(brightness, contrast, options.features, options.patch and tuple(options.patch))
+    return replace(space, shape=features.picture, kinds=kinds, growing=(*growing, None)[0])
+
+
+def quantized(
+    stored: Array, options: argparse.Namespace, features: Features, model: ImportedModel
+) -> tuple[Array, int]:
+    """The levels that the model's input takes for these values, and how many were clipped."""
+    levels, kind = model.input_quantization, model.network.input_type
+    if levels is None or kind is None:
+        raise InputError("--quantize needs a model whose input has a scale and a zero point")
+    if options.integer:
+        raise InputError("with --quantize, values move in the model's levels: leave out --integer")
+    space = read_space(options, features)
+    real = np.rint(space.normalized(space.scaled(stored)) / levels.scale) + levels.zero_point
+    clipped = real.clip(np.iinfo(kind).min, np.iinfo(kind).max)
+    return clipped.astype(kind), np.count_nonzero(clipped != real)
 
 
 def _for_integer_type(space: InputSpace, kind: np.dtype) -> InputSpace:
@@ -102,6 +130,8 @@ def space_facts(
         facts["grid"] = f"only whole {kind}"
     if options.feature_epsilon:
         facts["moves"] = f"by epsilon times: {each('{:g}', space.reach)}"
+    if changes := _changes(space):
+        facts["changes"] = changes
     if fixed := [features.name(int(at)) for at in np.flatnonzero(space.reach == 0)]:
         facts["fixed"] = f"{counted(len(fixed), 'feature')}: {listed(fixed)}"
     if options.mean or options.std:
@@ -110,9 +140,25 @@ def space_facts(
     return facts
 
 
+def _changes(space: InputSpace) -> str:
+    kinds, said = space.kinds, []
+    for name in "contrast", "brightness":
+        if amount := "epsilon" if name == space.growing else getattr(kinds, name):
+            said.append(
+                f"{name} by up to {amount if name == space.growing else format(amount, 'g')}"
+            )
+    if kinds.features:
+        said.append(f"any {counted(kinds.features, 'value')} by epsilon")
+    elif kinds.patch:
+        said.append("the values in any {} x {} window by epsilon".format(*kinds.patch))
+    elif said and not space.growing:
+        said.append("every value by epsilon")
+    return ", then ".join(said)
+
+
 def grid_notes(space: InputSpace, epsilons: Sequence[float]) -> list[str]:
     """An epsilon just short of a whole step, as 0.0078 is of 2/255, loses all of that step."""
-    if space.unit is None:
+    if space.unit is None or space.growing == "contrast":
         return []
     notes = []
     for epsilon in epsilons:

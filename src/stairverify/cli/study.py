@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
@@ -17,14 +18,17 @@ from stairverify.cli.inputs import read_inputs
 from stairverify.cli.options import clip_range
 from stairverify.cli.source import ModelSource
 from stairverify.cli.space import InputSpace
-from stairverify.cli.space_options import grid_notes, read_space, space_facts
+from stairverify.cli.space_options import grid_notes, quantized, read_space, space_facts
 from stairverify.cli.terminal import say, show_notes
 from stairverify.errors import InputError
+from stairverify.formats.data.arrays import squeezed
 from stairverify.formats.data.datasets import Dataset
 from stairverify.formats.imported import ImportedModel
 from stairverify.formats.tracing.builder import UNBOUNDED
 from stairverify.model.arrays import Array
 from stairverify.model.network import Arithmetic
+from stairverify.model.region import Region
+from stairverify.verifiers.parts import evaluation_seconds
 
 _CHECKED_INPUTS, _CHECKED_VALUES = 500, 2**22  # the most that the import check gets
 
@@ -71,7 +75,11 @@ def prepare(options: argparse.Namespace, regression: bool, epsilons: Sequence[fl
     source, model, aim, data = _model_and_data(ModelSource.of(options), options, regression)
     rows = _selected(options.select, len(data.inputs))
     named = len(data.features) == model.network.input_size
-    features = Features(model.input_shape, data.features if named else ())
+    picture = next((s for s in (model.input_shape, data.shape) if len(squeezed(s)) > 1), data.shape)
+    features = Features(model.input_shape, data.features if named else (), picture)
+    given = options
+    if options.quantize:
+        data, options = _quantized(data, options, features, model)
     space = read_space(options, features, model.network.input_type)
     stored = data.inputs if options.select is None else data.inputs[rows]
     check_inputs(space, stored, rows, features, clip_range(options))
@@ -93,10 +101,15 @@ def prepare(options: argparse.Namespace, regression: bool, epsilons: Sequence[fl
     if source.whole_batch:
         notes.append("the inputs fit only the model's whole batch, so that is read as one input")
     notes += grid_notes(space, epsilons)
-    formula = f"{options.scale} * stored value {'-+'[options.offset >= 0]} {abs(options.offset)}"
+    largest = space.region(stored[0], max(epsilons, default=0))  # any fault in it shows now
+    if source.runtime and epsilons and options.method == "auto":
+        notes += _size_notes(model, largest, float(options.timeout) * options.jobs)
+    formula = f"{given.scale} * stored value {'-+'[given.offset >= 0]} {abs(given.offset)}"
+    formula = "stored" if (given.scale, given.offset) == (1, 0) else formula
+    formula += ", quantized to the levels that epsilon counts" * given.quantize
     facts = {
         "model": source.describe(model),
-        "inputs": f"{len(rows):,} of {len(data.inputs):,}, as {'stored' if as_stored else formula}"
+        "inputs": f"{len(rows):,} of {len(data.inputs):,}, as {formula}"
         f": from {ends.min():g} to {ends.max():g}",
         **space_facts(options, space, features),
         **aim.facts(data.label_origin),
@@ -108,13 +121,33 @@ def prepare(options: argparse.Namespace, regression: bool, epsilons: Sequence[fl
     return Study(source, model, data, features, space, aim, rows, facts, notes)
 
 
+def _quantized(
+    data: Dataset, options: argparse.Namespace, features: Features, model: ImportedModel
+) -> tuple[Dataset, argparse.Namespace]:
+    """The inputs as the model takes them, and the options that are left to apply."""
+    levels, clipped = quantized(data.inputs, options, features, model)
+    notes = [f"quantizing clips {clipped:,} of the {levels.size:,} values"] * bool(clipped)
+    applied = {"scale": Fraction(1), "offset": Fraction(0), "mean": None, "std": None}
+    data = replace(data, inputs=levels, notes=(*data.notes, *notes))
+    return data, argparse.Namespace(**vars(options) | applied)
+
+
+def _size_notes(model: ImportedModel, region: Region, seconds: float) -> list[str]:
+    if (needed := evaluation_seconds(model.network, region)) <= seconds:
+        return []
+    size = "too many points to evaluate"
+    if needed < math.inf:
+        size = f"{region.count:,.0f} points, which take about {needed:,.0f} s to evaluate"
+    return [f"the first input's region has {size}, so within the limit a proof needs bounds"]
+
+
 def _model_and_data(
     source: ModelSource, options: argparse.Namespace, regression: bool
 ) -> tuple[ModelSource, ImportedModel, Aim, Dataset]:
     model = source.read()
     try:
         aim = Aim.of(options, model, regression)
-        return source, model, aim, read_inputs(options, model.input_shape, aim.classes)
+        return source, model, aim, read_inputs(options, model, aim.classes)
     except InputError:
         if model.batch > 1:
             with suppress(InputError):

@@ -7,7 +7,13 @@ from functools import partial
 from stairverify.cli.campaign import Plan, conduct
 from stairverify.cli.destinations import check_destinations
 from stairverify.cli.examiner import Examiner, Result, Sample
-from stairverify.cli.listing import MOST_LISTED, goal_heading, show_groups, show_records
+from stairverify.cli.listing import (
+    MOST_LISTED,
+    goal_heading,
+    show_advice,
+    show_groups,
+    show_records,
+)
 from stairverify.cli.options import add_epsilons, add_goal, add_study, epsilons
 from stairverify.cli.study import Study, prepare
 from stairverify.cli.tallies import is_misclassified, tallies
@@ -66,7 +72,7 @@ def _verify(examiner: Examiner, sample: Sample, epsilon: float) -> Result:
         "reason": answer.reason,
         "seconds": round(answer.seconds, 3),
     }
-    return Result(goal.fields(answer.culprit) | fields | answer.proof, answer.counterexample)
+    return Result(goal.fields(answer.culprit) | fields | answer.details, answer.counterexample)
 
 
 def _show(study: Study, saved: bool, records: list[Record], every_one: bool) -> None:
@@ -75,6 +81,7 @@ def _show(study: Study, saved: bool, records: list[Record], every_one: bool) -> 
         _list(study, records)
     if len(study.rows) > 1 or not few:
         _summarize(study, records)
+    show_advice(records, lambda record: f"epsilon {record['epsilon']:g}")
     if few:
         return
     failed = [record for record in records if record["status"] != "robust"]

@@ -6,6 +6,7 @@ from contextlib import nullcontext
 from functools import cache, partial
 from typing import Any
 
+from stairverify.model.deployment import RuntimeName
 from stairverify.model.network import Arithmetic, Network
 
 
@@ -15,6 +16,7 @@ def load(
     *,
     output: str | None = None,
     whole_batch: bool = False,
+    runtime: RuntimeName | None = None,
 ) -> Network:
     """Read ONNX, QONNX, TFLite, Keras, Larq or QKeras, or a file that `Network.save` wrote.
 
@@ -24,6 +26,7 @@ def load(
 
     With `arithmetic="runtime"`, proofs about an imported model hold for every evaluation in its own
     precision, and its runtime confirms each counterexample. With "real" both are about `net(x)`.
+    `runtime` narrows both to one: "litert-reference", "litert", "tflite-micro" or "onnxruntime".
 
     `output` names the tensor to verify, where the model has several outputs. A batch axis of fixed
     length is read as one input, unless `whole_batch` asks for a network of the entire batch. That
@@ -32,12 +35,13 @@ def load(
     from stairverify.formats.models import read_model
     from stairverify.formats.reading import about
 
-    unchecked = read_model(source, arithmetic=arithmetic, output=output, whole_batch=whole_batch)
+    options: dict[str, Any] = {"arithmetic": arithmetic, "output": output, "runtime": runtime}
+    unchecked = read_model(source, **options, whole_batch=whole_batch)
     with about(source) if isinstance(source, str | os.PathLike) else nullcontext():
         model = unchecked.checked()
     for note in model.notes:
         warnings.warn(note, stacklevel=2)
     if model.batch == 1:
         return model.network
-    whole = cache(partial(load, source, arithmetic, output=output, whole_batch=True))
+    whole = cache(partial(load, source, **options, whole_batch=True))
     return model.network.changed(batched=(model.batch, whole))

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,11 +17,19 @@ from stairverify.formats.tracing.operations import Tensor
 from stairverify.formats.tracing.traced import Traced
 from stairverify.formats.tracing.watching import Probe, probes, watching
 from stairverify.model.arrays import Array
+from stairverify.model.deployment import Deployment, RuntimeName
 from stairverify.model.network import Arithmetic, Network
 from stairverify.model.violation import Violation
 from stairverify.proof.intervals import Ranges
 
 Forward = Callable[[Array], Array]  # takes one tensor of the model's input shape
+
+
+class Quantization(NamedTuple):
+    """A level q stands for `scale * (q - zero_point)`."""
+
+    scale: float
+    zero_point: int
 
 
 @dataclass(frozen=True)
@@ -45,6 +53,10 @@ class ImportedModel:
     # Notes on how other settings of the runtime treat these flat inputs.
     advise: Callable[["ImportedModel", Array], list[str]] | None = None
     batch: int = 1  # the length of a fixed batch axis that was read as one input
+    input_quantization: Quantization | None = None  # of an integer input, if the file tells it
+    deployed_on: RuntimeName | None = None  # as asked for; `checked` has `deploy` move it there
+    deploy: Callable[["ImportedModel"], "ImportedModel"] | None = None
+    uncovered: tuple[str, ...] = ()  # how that runtime leaves the allowance
 
     @property
     def covered_arithmetic(self) -> Arithmetic:
@@ -92,6 +104,8 @@ class ImportedModel:
             if model.advise:
                 every = tried if inputs is None else np.vstack([tried, inputs])
                 model = replace(model, notes=(*model.notes, *model.advise(model, every)))
+        if model.deployed_on and model.deploy:
+            model = model.deploy(model)
         network, ending = model.network, model.ending
         if self.arithmetic == "real":
             network = network.in_real_arithmetic
@@ -99,7 +113,11 @@ class ImportedModel:
                 ending = ending.in_real_arithmetic()
                 network = network.changed(resolution=resolution(ending, network))
         elif model.runtime is not None:
-            network = network.changed(runtime=model._ranked_outputs)
+            facts = not model.uncovered, ending is None
+            deployment = model.deployed_on and Deployment(model.deployed_on, *facts)
+            network = network.changed(runtime=model._ranked_outputs, deployment=deployment)
+        for gap in model.uncovered[:1]:
+            model = model.noting(f"a proof must run every input in this runtime, because {gap}")
         changes: dict[str, Any] = {"arithmetic": self.arithmetic, "in_own_runtime": None}
         return replace(model, network=network, ending=ending, **changes)
 

@@ -8,6 +8,7 @@ from stairverify.errors import InputError
 from stairverify.formats.imported import ImportedModel
 from stairverify.formats.reading import ZIP_MAGIC, about, open_zip, read_bytes, refusing
 from stairverify.formats.tracing.builder import UNBOUNDED, InputRange
+from stairverify.model.deployment import RUNTIMES, RuntimeName
 from stairverify.model.network import Arithmetic, Network, require_arithmetic
 
 _HDF5_MAGIC = b"\x89HDF"
@@ -25,16 +26,24 @@ def read_model(
     *,
     output: str | None = None,
     whole_batch: bool = False,
+    runtime: RuntimeName | None = None,
 ) -> ImportedModel:
     """Import a file or a Keras model. Call `checked` on the result before trusting it."""
     require_arithmetic(arithmetic)
     if not isinstance(output, str | None):
         raise InputError(f"output must be the name of a tensor, not {output!r}")
-    return replace(_read(source, input_range, output, whole_batch), arithmetic=arithmetic)
+    if runtime not in (None, *RUNTIMES):
+        raise InputError(f"unknown runtime {runtime!r}: choose one of {', '.join(RUNTIMES)}")
+    if runtime and arithmetic == "real":
+        raise InputError(f"a verdict is about {runtime} or about real arithmetic: name only one")
+    model = _read(source, input_range, output, whole_batch, runtime == "litert-reference")
+    if runtime and model.format != (wanted := "ONNX" if runtime == "onnxruntime" else "TFLite"):
+        raise InputError(f"{runtime} runs {wanted} files, but the model's format is {model.format}")
+    return replace(model, arithmetic=arithmetic, deployed_on=runtime)
 
 
 def _read(
-    source: Any, input_range: InputRange, output: str | None, whole_batch: bool
+    source: Any, input_range: InputRange, output: str | None, whole_batch: bool, is_reference: bool
 ) -> ImportedModel:
     if not isinstance(source, str | os.PathLike):
         if not (hasattr(source, "to_json") and hasattr(source, "layers")):
@@ -44,7 +53,7 @@ def _read(
         with refusing("the Keras model cannot be read"):
             return read_keras_object(source, input_range, output)
     with about(source), refusing(_NOT_UNDERSTOOD):
-        model = _read_foreign(os.fspath(source), input_range, output, whole_batch)
+        model = _read_foreign(os.fspath(source), input_range, output, whole_batch, is_reference)
         if model is None and output is not None:
             raise InputError("a saved network has no named outputs to choose from")
     if model is None:
@@ -55,7 +64,7 @@ def _read(
 
 
 def _read_foreign(
-    path: str, input_range: InputRange, output: str | None, whole_batch: bool
+    path: str, input_range: InputRange, output: str | None, whole_batch: bool, is_reference: bool
 ) -> ImportedModel | None:
     if os.path.isfile(os.path.join(path, "saved_model.pb")):
         raise InputError("it is a TensorFlow SavedModel: convert it to TFLite, or with tf2onnx")
@@ -70,7 +79,7 @@ def _read_foreign(
     if content[4:8] == _TFLITE_MAGIC:
         from stairverify.formats.tflite.reader import read_tflite
 
-        return read_tflite(content, input_range, output, whole_batch)
+        return read_tflite(content, input_range, output, whole_batch, is_reference)
     if members is not None or content.startswith(_PICKLE_MAGIC):
         raise InputError(f"it is not a model in {_FORMATS}; {_CONVERT}")
     from stairverify.formats.onnx.reader import parse_onnx, read_onnx

@@ -1,5 +1,7 @@
-"""The set of inputs that a question is about."""
+"""The region in which each input has an interval of its own."""
 
+import copy
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,12 +10,13 @@ from numpy.typing import ArrayLike
 from stairverify.errors import InputError
 from stairverify.model.arrays import Array, finite_array, finite_vector
 from stairverify.model.grid import Grid
+from stairverify.model.region import Region
 
 _MOST_STEPS = 2.0**52
 
 
 @dataclass(frozen=True, eq=False, init=False)
-class Box:
+class Box(Region):
     """All x with `lower <= x <= upper`; with a `step`, only those of the form `lower + k * step`.
 
     `step` is one number or one for each input, where zero stands for a real input.
@@ -63,6 +66,24 @@ class Box:
         return self.lower.size
 
     @property
+    def hull(self) -> "Box":
+        return self
+
+    @property
+    def levels(self) -> Array:
+        """How many values each input takes."""
+        step = np.zeros(self.size) if self.step is None else self.step
+        with np.errstate(all="ignore"):
+            return (
+                np.where(self.lower < self.upper, np.rint((self.upper - self.lower) / step), 0) + 1
+            )
+
+    @property
+    def count(self) -> float:
+        with np.errstate(over="ignore"):
+            return float(self.levels.prod())
+
+    @property
     def grid(self) -> Grid | None:
         return self.__dict__.get("_grid")
 
@@ -100,8 +121,58 @@ class Box:
             point = np.where(self.grid.is_near(point, end), end, point)
         return point
 
+    def narrowed(self, lower: Array, upper: Array) -> "Box":
+        """Its part between these bounds, on the same grid."""
+        ends = np.clip([lower, upper], self.lower, self.upper)
+        low, high = finite_array(
+            self.grid.ends(ends, self.clip_range) if self.grid else ends, "ends"
+        )
+        part = copy.copy(self)
+        part.__dict__.update(lower=low, upper=high, _x=self.nominal.clip(low, high))
+        return part
+
+    def points(self, most: int) -> Iterator[Array]:
+        return self.points_from(self.lower, np.flatnonzero(self.levels > 1)[None], most)
+
+    def points_from(self, x: Array, choices: Array, most: int) -> Iterator[Array]:
+        """For each row of `choices`: x, with those inputs at all of their values."""
+        levels = self.levels[choices].astype(np.int64)
+        counts = levels.prod(axis=1)
+        ends = np.cumsum(counts)
+        for start in range(0, ends[-1], most):
+            number = np.arange(start, min(start + most, ends[-1]))
+            choice = np.searchsorted(ends, number, side="right")
+            points, number = np.tile(x, (number.size, 1)), number - (ends - counts)[choice]
+            for at, count in zip(choices[choice].T[::-1], levels[choice].T[::-1], strict=True):
+                number, level = np.divmod(number, count)
+                points[np.arange(at.size), at] = self._value(at, level)
+            yield points
+
+    def parts(self) -> Sequence["Box"]:
+        """It halves the input that has most points, if it has finitely many."""
+        levels = self.levels
+        if not 1 < levels[at := levels.argmax()] < np.inf:
+            return []
+        below, above = self.upper.copy(), self.lower.copy()
+        below[at], above[at] = self._value(np.array([at, at]), levels[at] // 2 + np.array([-1, 0]))
+        return [self.narrowed(self.lower, below), self.narrowed(above, self.upper)]
+
+    def _value(self, inputs: Array, level: Array) -> Array:
+        lower, upper = self.lower[inputs], self.upper[inputs]
+        if self.grid is None:
+            return lower
+        grid = self.grid[inputs]
+        return grid.snapped(grid.nearest(lower + level * grid.step), np.array([lower, upper]))
+
+    def box_towards(self, gradient: Array) -> "Box":
+        return self
+
+    def is_near(self, x: Array, slack: Array | float) -> bool:
+        return bool(
+            (np.abs(self.clip(x) - x) <= slack + (self.grid.blur if self.grid else 0)).all()
+        )
+
     def whole_numbers(self, least: float, most: float) -> "Box":
-        """The part that holds whole numbers from `least` to `most`."""
         steps = np.ones(self.size) if self.step is None else self.step
         # Any other grid gives way to all whole numbers, as a cast to their type would.
         kept = (steps >= 1) & (steps % 1 == 0) & (self.lower % 1 == 0)

@@ -169,6 +169,13 @@ class Convolution:
         least = reduce(np.minimum, (patches[tap] for tap in self._taps))
         return np.repeat(least, len(self.kernel) // self.groups, axis=0).ravel()[self.rows]
 
+    def windows(self) -> tuple[Array, Array]:
+        """(groups, places, ...): the rows that read each window, and its columns; -1 for none."""
+        rows = self._row_of_result[0].reshape(self.groups, -1, self._places)
+        patches = self._patches(self.columns.astype(np.int32).reshape(-1, 1))
+        columns = patches.reshape(self.groups, -1, self._places)
+        return rows.swapaxes(1, 2), columns.swapaxes(1, 2).copy()
+
     def tocsr(self) -> Matrix:
         return self._unrolled(self.rows)
 
@@ -191,9 +198,7 @@ class Convolution:
                 f"a convolution has {rows.size * kernel.shape[1]:,} weights when it is unrolled, "
                 f"more than the limit of {MAX_UNROLLED:,}"
             )
-        patches = self._patches(self.columns.astype(np.int32).reshape(-1, 1))
-        patches = patches.reshape(self.groups, -1, self._places).swapaxes(1, 2).copy()
-        blocks = []
+        patches, blocks = self.windows()[1], []
         for some in np.array_split(rows, 1 + rows.size * kernel.shape[1] // _UNROLLED_AT_ONCE):
             channel, place = np.divmod(some, self._places)
             columns, values = patches[channel * self.groups // len(kernel), place], kernel[channel]

@@ -51,6 +51,13 @@ class Grid:
         """Whether a point blurs onto this value."""
         return np.abs(point - value) <= np.minimum(self.blur, self.step / 4)
 
+    def snapped(self, points: Array, ends: Array) -> Array:
+        """Within the ends, and on an end or on zero where only rounding keeps a point off that."""
+        points = np.where(np.abs(points) < 1e-9 * self.step, 0, points).clip(*ends)
+        for end in ends:
+            points = np.where(self.is_near(points, end), end, points)
+        return points
+
     def ends(self, bounds: Array, clip: Array) -> Array:
         """The first and the last point between the bounds.
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from stairverify.errors import InputError
 from stairverify.files import PathLike, atomic_write
 from stairverify.model.arrays import Array, finite_array, finite_number
+from stairverify.model.deployment import Deployment
 from stairverify.model.layer import Layer
 from stairverify.model.network_file import StoredNetwork, read_network, write_network
 
@@ -18,7 +19,7 @@ Arithmetic = Literal["runtime", "real"]
 ARITHMETICS: tuple[Arithmetic, ...] = ("runtime", "real")
 Runtime = Callable[[Array], Array]
 Batched = tuple[int, Callable[[], "Network"]]  # the batch's length, and how to read it
-_LIVE = "runtime", "batched"
+_LIVE = "runtime", "batched", "deployment"
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -32,6 +33,7 @@ class Network:
     - `threshold` is where a single output changes from class 0 to class 1.
     - `runtime` runs it on one flat input, and gives outputs that rank as the network's should.
     - `batched` reads it as one network of a whole fixed batch, for inputs that are of that size.
+    - `deployment` is there if verdicts are about that one runtime.
     """
 
     layers: tuple[Layer, ...]
@@ -42,6 +44,7 @@ class Network:
     threshold: float = 0.0
     runtime: Runtime | None = None
     batched: "Batched | None" = None
+    deployment: Deployment | None = None
 
     def __init__(
         self,
@@ -52,6 +55,7 @@ class Network:
         threshold: float = 0.0,
         runtime: Runtime | None = None,
         batched: "Batched | None" = None,
+        deployment: Deployment | None = None,
     ) -> None:
         stack = tuple(layers) if isinstance(layers, Iterable) else ()
         if not stack or not all(isinstance(layer, Layer) for layer in stack):
@@ -75,12 +79,13 @@ class Network:
         object.__setattr__(self, "threshold", finite_number(threshold, "threshold"))
         object.__setattr__(self, "runtime", runtime)
         object.__setattr__(self, "batched", batched)
+        object.__setattr__(self, "deployment", deployment if runtime else None)
         if self.resolution < 0:
             raise InputError(f"resolution must not be negative, but is {resolution}")
 
     def changed(self, **changes: Any) -> "Network":
         """The same network, but for these arguments."""
-        names = "layers", "input_type", "resolution", "threshold", "runtime", "batched"
+        names = "layers", "input_type", "resolution", "threshold", *_LIVE
         return Network(**{name: getattr(self, name) for name in names} | changes)
 
     def for_inputs(self, size: int) -> "Network":
@@ -95,7 +100,8 @@ class Network:
 
     @cached_property
     def in_real_arithmetic(self) -> "Network":
-        return self.changed(layers=[layer.in_real_arithmetic() for layer in self.layers])
+        layers = [layer.in_real_arithmetic() for layer in self.layers]
+        return self.changed(layers=layers, deployment=None)
 
     @property
     def input_size(self) -> int:

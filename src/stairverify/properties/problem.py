@@ -4,6 +4,7 @@ import os
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from stairverify.formats.reading import about
 from stairverify.formats.tracing.builder import InputRange
 from stairverify.formats.vnnlib.reader import Case, Specification, read_vnnlib
 from stairverify.model.box import Box
+from stairverify.model.deployment import RuntimeName
 from stairverify.model.network import Arithmetic, Network, require_arithmetic
 from stairverify.model.violation import Violation
 
@@ -30,7 +32,7 @@ class Problem:
 
     @property
     def arithmetic(self) -> Arithmetic:
-        return self.model.covered_arithmetic
+        return "runtime" if self.model.network.deployment else self.model.covered_arithmetic
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -43,7 +45,11 @@ class Problem:
 
 
 def read_problem(
-    source: Any, path: PathLike, arithmetic: Arithmetic, output: str | None
+    source: Any,
+    path: PathLike,
+    arithmetic: Arithmetic,
+    output: str | None,
+    runtime: RuntimeName | None = None,
 ) -> Problem:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"expected the path of a VNN-LIB file, not {type(path).__name__}")
@@ -51,11 +57,14 @@ def read_problem(
     low = min(case.box.lower.min() for case in spec.cases)
     high = max(case.box.upper.max() for case in spec.cases)
     if isinstance(source, Network):
+        if runtime is not None:
+            raise InputError("a Network keeps the runtime that it was loaded for: pass the model")
         model = _as_model(source, (low, high), arithmetic, output)
     else:
-        model = read_model(source, (low, high), arithmetic, output=output)
+        read = partial(read_model, source, (low, high), arithmetic, output=output, runtime=runtime)
+        model = read()
         if model.batch > 1 and spec.inputs == model.batch * model.network.input_size:
-            model = read_model(source, (low, high), arithmetic, output=output, whole_batch=True)
+            model = read(whole_batch=True)
     with about(path):
         _require_fit(spec, model)
         cases = _cases_taken(spec, model.network)

@@ -63,8 +63,8 @@ TIGHTEST = Variant((least_area_slopes, paper_slopes))
 Bounds = Literal["tightest", "paper"]
 BOUNDS: dict[Bounds, Variant] = {"tightest": TIGHTEST, "paper": Variant((paper_slopes,))}
 # Back-substitution for the objectives alone, as in CROWN-IBP (Zhang et al., 2020).
-_QUICK = Variant((least_area_slopes,), little_work=0, work_per_neuron=0)
-_NEURONS_WORTH_A_QUICK_PASS = range(1_000, 200_000)
+QUICK = Variant((least_area_slopes,), little_work=0, work_per_neuron=0)
+_NEURONS_WORTH_AQUICK_PASS = range(1_000, 200_000)
 
 
 class Outcome(NamedTuple):
@@ -77,10 +77,10 @@ def deeppoly(
 ) -> Outcome:
     """If `deciding`, a convolutional network first gets a pass with intervals for its neurons."""
     network = ledger.network
-    worth_it = sum(network.sizes[1:]) in _NEURONS_WORTH_A_QUICK_PASS and not _is_dense(network)
+    worth_it = sum(network.sizes[1:]) in _NEURONS_WORTH_AQUICK_PASS and not _is_dense(network)
     if deciding and worth_it and variant.intervals and least_area_slopes in variant.rules:
         with suppress(BoundsOverflowError):
-            rough = deeppoly(ledger, _QUICK, deadline).problem
+            rough = deeppoly(ledger, QUICK, deadline).problem
             if (ledger.bounds < 0).all():
                 return Outcome(rough, 0)
     with np.errstate(over="ignore", invalid="ignore"):

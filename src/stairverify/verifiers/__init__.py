@@ -1,52 +1,34 @@
 """The verification methods, behind `maximize` and `verify`."""
 
 from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stairverify.certificates.folder import CertificateFolder, NoCertificateError
+from stairverify.certificates.folder import IN_PARTS, CertificateFolder, NoCertificateError
 from stairverify.certificates.transcript import Transcript
 from stairverify.deadline import Deadline
 from stairverify.errors import InputError
 from stairverify.files import PathLike
-from stairverify.formulations.cut_policy import CutPolicy
 from stairverify.model.arrays import Array, finite_vector, whole_number
-from stairverify.model.box import Box
-from stairverify.model.network import Network
+from stairverify.model.network import Network, Runtime
+from stairverify.model.region import Region
 from stairverify.model.violation import Ties, Violation, misclassifications
-from stairverify.proof.root import BoundsOverflowError
-from stairverify.search.deeppoly import BOUNDS, LOGITS, Bounds, likely_maximizers
+from stairverify.search.deeppoly import Bounds
 from stairverify.search.settings import Settings
-from stairverify.solvers import check_name
-from stairverify.verifiers.auto import search
-from stairverify.verifiers.exact import MipSettings, solve_exactly
+from stairverify.verifiers.advice import advice
 from stairverify.verifiers.inquiry import Confirm, Inquiry, Judge
-from stairverify.verifiers.relaxed import solve_relaxation
+from stairverify.verifiers.methods import METHODS as METHODS
+from stairverify.verifiers.methods import Approach, Method, decide
+from stairverify.verifiers.parts import PartsSearch, needs_parts
 from stairverify.verifiers.results import Maximum, Verdict
-
-METHODS = ("deeppoly-logits", "deeppoly", "bigm-lp", "cayley-lp", "bigm-mip", "cayley-mip", "auto")
-# Settings stand for their method. They are for the pipeline, benchmarks and tests.
-Method = str | Settings | MipSettings
-
-
-@dataclass(frozen=True)
-class _Approach:
-    """How a question is to be answered, as the caller gave it."""
-
-    method: Method
-    solver: str | None
-    threads: int
-    progress: bool | None
-    bounds: Bounds
 
 
 def maximize(
     net: Network,
-    box: Box,
+    box: Region,
     c: ArrayLike,
     method: Method = "cayley-lp",
     solver: str | None = None,
@@ -62,14 +44,14 @@ def maximize(
     """
     net, box = _fitted(net, box)
     objective = Violation([finite_vector(c, "c (one for each output)", net.output_size)], [0])
-    inquiry = Inquiry(net, box, [objective], False, Deadline.after(time_limit))
-    _run(inquiry, _Approach(method, solver, threads, progress, bounds))
+    inquiry = Inquiry(net, box.hull, [objective], False, Deadline.after(time_limit))
+    _answer(inquiry, box, Approach(method, solver, threads, progress, bounds), _own_outputs(net))
     return inquiry.maximum()
 
 
 def verify(
     net: Network,
-    box: Box,
+    box: Region,
     label: int,
     method: Method = "auto",
     solver: str | None = None,
@@ -82,7 +64,7 @@ def verify(
     bounds: Bounds = "tightest",
     certificates: PathLike | None = None,
 ) -> Verdict:
-    """Whether output `label` is the largest all over the box.
+    """Whether output `label` is the largest all over the box, or any other `region`.
 
     A tie is unsafe, or with `ties="first"` goes to the lowest index. A single output is the score
     of class 1 against class 0.
@@ -98,14 +80,15 @@ def verify(
     judge = _runtime_judge(net, rivals)
     folder = None if certificates is None else CertificateFolder(certificates, net)
     log = Transcript(net) if folder else None
-    inquiry = Inquiry(net, taken, rivals, True, deadline, confirm, judge, net.resolution, log)
-    verdict = _decide(inquiry, _Approach(method, solver, threads, progress, bounds))
-    return _certified(verdict, folder, log, box, rivals, label, ties)
+    inquiry = Inquiry(net, taken.hull, rivals, True, deadline, confirm, judge, net.resolution, log)
+    approach = Approach(method, solver, threads, progress, bounds)
+    _answer(inquiry, taken, approach, net.runtime)
+    return _certified(inquiry, approach, folder, log, box.hull, rivals, label, ties)
 
 
 def check(
     net: Network,
-    box: Box,
+    box: Region,
     violations: Sequence[Violation],
     *,
     solver: str | None = None,
@@ -129,23 +112,30 @@ def check(
         raise InputError(f"expected one or more violations about {net.output_size} outputs")
     folder = None if certificates is None else CertificateFolder(certificates, net)
     log = Transcript(net) if folder else None
-    inquiry = Inquiry(net, taken, violations, True, deadline, confirm, judge, log=log)
-    verdict = _decide(inquiry, _Approach(settings or "auto", solver, threads, progress, bounds))
-    return _certified(verdict, folder, log, box, violations)
+    inquiry = Inquiry(net, taken.hull, violations, True, deadline, confirm, judge, log=log)
+    approach = Approach(settings or "auto", solver, threads, progress, bounds)
+    _answer(inquiry, taken, approach, _own_outputs(net))
+    return _certified(inquiry, approach, folder, log, box.hull, violations)
 
 
-def _certified(verdict: Verdict, folder: CertificateFolder | None, *proof: Any) -> Verdict:
+def _certified(
+    inquiry: Inquiry, approach: Approach, folder: CertificateFolder | None, *proof: Any
+) -> Verdict:
+    if (verdict := inquiry.verdict()).status == "unknown":
+        return replace(verdict, advice=advice(inquiry, verdict, approach.name))
     if folder is None or verdict.status != "robust":
         return verdict
+    if not (inquiry.ledger.bounds < 0).all():
+        return replace(verdict, uncertified=IN_PARTS)
     try:
         return replace(verdict, certificate=folder.write(*proof))
     except NoCertificateError as cause:
         return replace(verdict, uncertified=str(cause))
 
 
-def _fitted(net: Network, box: Box) -> tuple[Network, Box]:
+def _fitted(net: Network, box: Region) -> tuple[Network, Region]:
     """The network for this box, and the inputs of the box that it takes."""
-    if not isinstance(net, Network) or not isinstance(box, Box):
+    if not isinstance(net, Network) or not isinstance(box, Region):
         raise InputError(
             f"expected a Network and a Box, not {type(net).__name__} and {type(box).__name__}"
         )
@@ -168,64 +158,15 @@ def _runtime_judge(net: Network, violations: Sequence[Violation]) -> Judge | Non
     return judge
 
 
-def _decide(inquiry: Inquiry, approach: _Approach) -> Verdict:
-    _run(inquiry, approach)
-    verdict = inquiry.verdict()
-    if verdict.status == "unknown" and verdict.arithmetic == "runtime" and not inquiry.finished:
-        # Without the allowance the search is not led astray, and shows whether that is the cause.
-        real = inquiry.in_real_arithmetic()
-        _run(real, approach)
-        if real.broken and real.point is not None:
-            inquiry.try_runtime(real.point)
-            inquiry.offer(real.point)
-        # Its bounds are not the runtime's, so a witness there may well exceed them.
-        timed_out = not (real.broken or real.is_proved) and (real.finished or real.hurried)
-        inquiry.statistics.timed_out = timed_out
-        inquiry.blocked |= real.is_proved or (real.refused and not timed_out)
-    return inquiry.verdict()
+def _answer(inquiry: Inquiry, region: Region, approach: Approach, runtime: Runtime | None) -> None:
+    """`runtime` gives outputs that the violations are about."""
+    if needs_parts(inquiry.network, region, approach):
+        PartsSearch(
+            inquiry, region, approach, runtime if inquiry.network.deployment else None
+        ).run()
+    else:
+        decide(inquiry, approach)
 
 
-def _run(inquiry: Inquiry, approach: _Approach) -> None:
-    given, solver, bounds = approach.method, approach.solver, approach.bounds
-    method = _name(given)
-    threads = whole_number(approach.threads, "threads", 1)
-    if method not in METHODS:
-        raise InputError(f"unknown method {method!r}: choose one of {', '.join(METHODS)}")
-    if bounds not in list(BOUNDS):
-        raise InputError(f"unknown bounds {bounds!r}: choose one of {', '.join(BOUNDS)}")
-    if solver is not None:
-        check_name(solver)
-    if (method, solver) == ("cayley-mip", "highs"):
-        raise InputError("HiGHS has no cut callback, so cayley-mip needs solver scip or gurobi")
-
-    inquiry.try_runtime(inquiry.box.nominal)
-    inquiry.offer(inquiry.box.centre)
-    if inquiry.broken:
-        return
-    with suppress(BoundsOverflowError), np.errstate(over="ignore", invalid="ignore"):
-        if method == "deeppoly-logits":
-            inquiry.deeppoly(LOGITS, share=1)
-            return
-        problem = inquiry.deeppoly(BOUNDS[bounds])
-        if inquiry.open_violations() and not inquiry.finished:
-            inquiry.offer(likely_maximizers(problem, inquiry.deadline))
-        # Without a neuron that can change, DeepPoly is exact for each single condition.
-        exact = not problem.stages and len(inquiry.ledger.offsets) == len(inquiry.violations)
-        if method == "deeppoly" or exact or not inquiry.open_violations() or inquiry.finished:
-            return
-        cuts = method.startswith("cayley")
-        if method == "auto":
-            settings = given if isinstance(given, Settings) else Settings()
-            search(inquiry, problem, solver or "highs", threads, approach.progress, settings)
-        elif method.endswith("-lp"):
-            solve_relaxation(inquiry, problem, solver or "highs", cuts)
-        else:
-            default = MipSettings(CutPolicy() if cuts else None)
-            mip = given if isinstance(given, MipSettings) else default
-            solve_exactly(inquiry, problem, solver or "scip", mip)
-
-
-def _name(method: Method) -> str:
-    if isinstance(method, MipSettings):
-        return method.method
-    return "auto" if isinstance(method, Settings) else method
+def _own_outputs(net: Network) -> Runtime | None:
+    return net.runtime if net.deployment and net.deployment.gives_outputs else None

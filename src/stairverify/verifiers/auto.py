@@ -1,7 +1,5 @@
 """`auto`, the complete verifier. See docs/auto.md."""
 
-import importlib
-import threading
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cache
@@ -9,7 +7,7 @@ from functools import cache
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from stairverify.deadline import clock_stopped
+from stairverify.deadline import import_off_the_clock
 from stairverify.proof.problem import Problem
 from stairverify.search.deeppoly import TIGHTEST
 from stairverify.search.settings import Settings
@@ -19,7 +17,6 @@ from stairverify.verifiers.progress import ProgressLine
 # Of the neurons, for a larger budget to be within reach; and how much larger it is each time.
 _MOST_CUT_SHORT, _GROWTH = 0.2, 6
 _MOST_ROWS = 128  # objectives in one search, since every node has limits for all of them
-_loading = threading.Lock()
 
 
 def search(
@@ -30,10 +27,7 @@ def search(
     progress: bool | None,
     settings: Settings = Settings(),  # noqa: B008 (it is frozen)
 ) -> None:
-    # Only now are the kernels loaded, or compiled once after an installation. That is not the
-    # question's time, or a first short limit would always run out.
-    with _loading, clock_stopped():
-        importlib.import_module("stairverify.verifiers.branch_and_bound")
+    import_off_the_clock("stairverify.verifiers.branch_and_bound")
 
     # A search cannot make up for bounds that DeepPoly's budget left loose. So after a look for
     # a counterexample, it runs again on a larger one.

@@ -72,7 +72,8 @@ class BranchAndBound:
     @property
     def cutoff(self) -> float:
         """Only inputs whose margin reaches this are of interest. It never falls."""
-        return 0.0 if self.inquiry.deciding else self.inquiry.lower + self.tolerance
+        inquiry = self.inquiry
+        return 0.0 if inquiry.deciding else max(inquiry.lower, inquiry.cutoff) + self.tolerance
 
     @property
     def stopped(self) -> bool:

@@ -6,8 +6,10 @@ from stairverify.model.arrays import Array
 from stairverify.search.attacks.annealing import can_anneal, input_between
 from stairverify.search.attacks.gradient import Attack
 from stairverify.search.bounding import Bounded, Bounder
+from stairverify.verifiers.first_look import attack
 from stairverify.verifiers.inquiry import Inquiry
 
+_PLAIN_ATTACK_AFTER = 1_200  # passes, so that it takes about a tenth of the time
 _TRIED = 4  # nodes of a batch
 _MOST_RUNS_AHEAD = 4  # times those of all other cases, for the one that has come nearest
 
@@ -29,6 +31,14 @@ class Falsifier:
         bounder, rows = self.bounder, np.flatnonzero(bounded.open)
         if not rows.size or not self._is_due():
             return
+        is_late = bounder.work > _PLAIN_ATTACK_AFTER * self.profile.work(2)
+        if (
+            is_late
+            and self.settings.attack
+            and self.inquiry.deciding
+            and not self.inquiry.was_attacked
+        ):
+            attack(self.inquiry, self.inquiry.box, rounds=1)
         before, rows = bounder.work, rows[np.argsort(-bounded.priority[rows], kind="stable")]
         self._offer(bounded.x(rows[:_TRIED]))
         bounder.count(_TRIED, 10)

@@ -11,11 +11,14 @@ from stairverify.deadline import Deadline
 from stairverify.errors import ProofError
 from stairverify.model.arrays import Array
 from stairverify.model.box import Box
-from stairverify.model.network import Network
+from stairverify.model.deployment import RuntimeName
+from stairverify.model.network import Arithmetic, Network
 from stairverify.model.violation import Violation
+from stairverify.proof.cover import Cover
 from stairverify.proof.ledger import Ledger, Log
 from stairverify.proof.problem import Problem
 from stairverify.search.deeppoly import Variant, deeppoly
+from stairverify.search.floor import Floor
 from stairverify.verifiers.results import Maximum, Reason, Statistics, Status, Verdict
 
 # Two tests of an input: the caller's, which may refuse a witness, and the model's own.
@@ -52,14 +55,22 @@ class Inquiry:
         self._started = time.perf_counter()
         self.network, self.box, self.violations = network, box, violations
         self.deciding, self.deadline, self.confirm = deciding, deadline, confirm
-        self.judge, self.resolution = judge, resolution
+        self.judge, self.resolution, self.is_logged = judge, resolution, log is not None
         self.ledger = Ledger(network, box, violations, resolution, log)
         self.lower = -np.inf
         self.point: Array | None = None
+        self.cutoff = -np.inf  # for a maximum, what is attained outside the box
         self.statistics = Statistics()
         self.refused = False  # whether the model passed an input that the network fails
         self.blocked = False  # whether rounding alone stands in the way of a verdict
         self.hurried = False  # whether DeepPoly ran out of its share of the time
+        self.was_attacked = False  # by plain gradient ascent
+        self.floor: Floor | None = None
+        self.is_hopeless = False  # whether that floor leaves a search no chance
+        self.is_whole_box = True  # or else the question is about a region in it
+        self.cover: Cover | None = None  # of that region, by parts
+        self.is_run = False  # whether the runtime bounded some, whose values are not the network's
+        self.evaluation_seconds = np.inf  # for all of that region
         self._lock = threading.Lock()
         self._attained = np.full(len(violations), -np.inf)  # replayed margins, confirmed or not
         self._judged: set[int] = set()
@@ -69,6 +80,21 @@ class Inquiry:
         question = self.box, self.violations, self.deciding, self.deadline
         network = self.network.in_real_arithmetic
         return Inquiry(network, *question, self.confirm, self.judge, self.resolution)
+
+    def about(self, box: Box, deadline: Deadline, is_judged: bool) -> "Inquiry":
+        """The same question about another box, whose inputs may not all be witnesses."""
+        tests = (self.confirm, self.judge) if is_judged else (None, None)
+        question = self.violations, self.deciding, deadline, *tests, self.resolution
+        return Inquiry(self.network, box, *question)
+
+    def adopt(self, part: "Inquiry", is_inside: bool) -> None:
+        """Count a part's effort, and keep its best input if that is in the region."""
+        part._upper()
+        for name in "solver_seconds", "separation_seconds", "nodes", "cuts":
+            setattr(self.statistics, name, sum(getattr(i.statistics, name) for i in (self, part)))
+        self.statistics.solver = self.statistics.solver or part.statistics.solver
+        if is_inside and part.lower > self.lower:
+            self.lower, self.point = part.lower, part.point
 
     @property
     def trusts_network(self) -> bool:
@@ -87,12 +113,17 @@ class Inquiry:
         return self.broken or self.statistics.timed_out
 
     @property
+    def covered(self) -> float:
+        bound = self.cover.bound if self.cover else np.inf
+        return max(bound, self.lower) if self.is_run and not self.broken else bound
+
+    @property
     def is_proved(self) -> bool:
-        return bool((self.ledger.bounds < 0).all())
+        return bool(self.covered < 0 or (self.ledger.bounds < 0).all())
 
     @property
     def has_gap(self) -> bool:
-        upper = self.ledger.bounds.max()
+        upper = min(self.ledger.bounds.max(), self.covered)
         return not upper - self.lower <= _GAP * abs(upper) < np.inf
 
     def is_open(self, violation: int) -> bool:
@@ -133,6 +164,20 @@ class Inquiry:
                     self._replay(candidates[best].copy())
                 if self.judge and rank < _NEAR_MISSES and not self.broken:
                     self._try_near_miss(candidates[best].copy())
+
+    def take(self, x: Array) -> None:
+        """Like `offer`, for one input that must stay exactly as it is."""
+        margin = float(self.margins(x))
+        if self.deciding and (margin >= 0 or self.judge) and self._is_witness(x):
+            self.lower, self.point = max(margin, 0.0), x
+        elif self.deciding and margin >= 0:
+            self.refused = True
+        elif margin > self.lower:
+            self.lower, self.point = margin, x
+
+    def prefer(self, value: float, x: Array) -> None:
+        """For a maximum: the runtime's best value takes the place of the network's."""
+        self.lower, self.point = value, x
 
     def try_runtime(self, x: Array) -> None:
         """Let the model's runtime judge an input, whatever the network makes of it."""
@@ -194,27 +239,35 @@ class Inquiry:
 
     def maximum(self) -> Maximum:
         self.statistics.timed_out |= self.hurried and self.has_gap
-        return Maximum(
-            self._upper(), self.lower, self.point, self.statistics, self.network.arithmetic
-        )
+        return Maximum(self._upper(), self.lower, self.point, self.statistics, *self._scope)
 
     def verdict(self) -> Verdict:
         upper, statistics = self._upper(), self.statistics
         status: Status = "unsafe" if self.broken else "robust" if self.is_proved else "unknown"
-        statistics.timed_out = status == "unknown" and (statistics.timed_out or self.hurried)
+        is_short = (statistics.timed_out or self.hurried) and not self.is_hopeless
+        statistics.timed_out = status == "unknown" and is_short
         counterexample = self.point if self.broken else None
         reason: Reason | None = None
-        if status == "unknown" and (self.blocked or statistics.timed_out):
-            reason = "rounding" if self.blocked else "timeout"
-        arithmetic = self.network.arithmetic
-        return Verdict(status, counterexample, upper, self.lower, statistics, arithmetic, reason)
+        if status == "unknown" and (self.blocked or self.is_hopeless or is_short):
+            reason = "rounding" if self.blocked or self.is_hopeless else "timeout"
+        arithmetic, runtime = self._scope
+        found = status, counterexample, upper, self.lower, statistics, arithmetic, reason
+        return Verdict(*found, runtime=runtime)
+
+    @property
+    def _scope(self) -> tuple[Arithmetic, RuntimeName | None]:
+        deployment = self.network.deployment
+        return ("runtime", deployment.name) if deployment else (self.network.arithmetic, None)
 
     def _upper(self) -> float:
         """The bound as it was proved. A value above it shows a fault, which must not be hidden."""
         self.statistics.seconds, bounds = time.perf_counter() - self._started, self.ledger.bounds
-        if (self._attained > bounds).any() or (self.broken and self.is_proved):
+        exceeded = (self._attained > bounds).any() or (
+            self.lower > self.covered and not self.is_run
+        )
+        if exceeded or (self.broken and self.is_proved):
             raise ProofError(
                 f"{self.statistics.solver or 'the verifier'} gave a bound that a real input "
                 "exceeds, so there is no answer: please report this"
             )
-        return float(bounds.max())
+        return float(min(bounds.max(), np.inf if self.is_run and self.broken else self.covered))

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Literal
 
 from stairverify.model.arrays import Array
+from stairverify.model.deployment import RuntimeName
 from stairverify.model.network import Arithmetic
 
 Status = Literal["robust", "unsafe", "unknown"]
@@ -24,6 +25,7 @@ class Statistics:
     timed_out: bool = False
     incumbent: float | None = None  # a MIP solver's own best objective, not replayed
     cut_short: int = 0  # neurons whose bounds DeepPoly left loose, for lack of work or time
+    points: int = 0  # that were evaluated one by one
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +37,7 @@ class Maximum:
     point: Array | None
     statistics: Statistics
     arithmetic: Arithmetic = "real"  # for which `upper` holds
+    runtime: RuntimeName | None = None  # if it holds for that one alone
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,3 +53,5 @@ class Verdict:
     reason: Reason | None = None  # for an unknown, unless the method is just too weak
     certificate: Path | None = None  # the file, for a proof, if `certificates` names a folder
     uncertified: str | None = None  # why such a proof has none
+    runtime: RuntimeName | None = None  # if the verdict is about that one alone
+    advice: str | None = None  # for an unknown, what may decide it

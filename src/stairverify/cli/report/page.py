@@ -9,6 +9,7 @@ from pathlib import Path
 
 from stairverify.cli.counterexamples import breaking_epsilon
 from stairverify.cli.evidence import as_texts
+from stairverify.cli.listing import leads
 from stairverify.cli.report.chart import chart
 from stairverify.cli.report.gallery import card, class_title, input_title
 from stairverify.cli.report.markup import Markup, table, tag
@@ -67,6 +68,7 @@ def page(
         *(_by_class(study, records, listed) if study.aim.classes else ()),
         *_counterexamples(study, records, find),
         *_inputs(study, records, step),
+        *_advice(study, records),
         *((tag("h2", "How the inputs were read"), reading) if study.data.notes else ()),
         tag("h2", "Evidence"),
         _facts(_evidence(evidence, records)),
@@ -171,6 +173,21 @@ def _inputs(study: Study, records: Sequence[Record], step: Fraction | None) -> l
     summary = tag("summary", f"{among}, the weakest first")
     details = tag("details", summary, table(heading, rows), open="" if len(rows) <= 20 else None)
     return [tag("h2", "Inputs that failed or stayed open"), details]
+
+
+def _advice(study: Study, records: Sequence[Record]) -> list[Markup]:
+    items = []
+    for record in [record for record in records if record["advice"]][:_MOST_ROWS]:
+        at = f", ε = {record['epsilon']:g}" if "epsilon" in record else ""
+        title = tag("b", f"{input_title(study, record['index'])}{at}: ")
+        items.append(tag("li", title, f"{leads(record)}; {record['advice']}."))
+    details = tag(
+        "details",
+        tag("summary", counted(len(items), "question")),
+        tag("ul", *items),
+        open="" if len(items) <= 20 else None,
+    )
+    return [tag("h2", "What may decide the unknown ones"), details] if items else []
 
 
 def _standing(

@@ -1,4 +1,4 @@
-"""Arrays from NumPy and IDX files."""
+"""Arrays from NumPy, IDX and raw files."""
 
 import io
 import math
@@ -13,11 +13,13 @@ import numpy as np
 
 from stairverify.errors import InputError
 from stairverify.formats.data.names import INPUT_NAMES, LABEL_NAMES
+from stairverify.formats.data.options import ReadOptions
 from stairverify.formats.reading import refusing
 from stairverify.model.arrays import Array
 
 NPY_MAGIC = b"\x93NUMPY"
 _MEMBER = re.compile(r"(.*\.(?:npz|xlsx|xlsm)):([^:]*)", re.IGNORECASE | re.DOTALL)
+_LEAST_PICTURE, _SMOOTHER = 256, 0.8
 _IDX_TYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
 
 
@@ -84,6 +86,33 @@ def read_idx(content: bytes) -> Array:
         )
     with refusing("the IDX file is damaged"):
         return np.frombuffer(content, dtype, offset=start).reshape(shape)
+
+
+def read_raw(content: bytes, shape: tuple[int, ...], options: ReadOptions) -> Array:
+    """Tensors of this shape, with no header and the low byte first, as MLPerf Tiny ships them."""
+    kind, size = np.dtype(options.raw_type or options.input_type), math.prod(shape)
+    if not content or len(content) % (size * kind.itemsize):
+        raise InputError(
+            f"it has {len(content):,} bytes, but a raw input of {size:,} {kind.name} values takes "
+            f"{size * kind.itemsize:,}: if its values have another type, give --raw-type"
+        )
+    values = np.frombuffer(content, kind.newbyteorder("<")).reshape(-1, *shape)
+    if (
+        options.raw_type is None
+        and kind.itemsize == 1
+        and len(shape) > 1
+        and size >= _LEAST_PICTURE
+    ):
+        # MLPerf's pictures are unsigned, though its models take int8. Read wrongly, they wrap.
+        other = values.view("u1" if kind.kind == "i" else "i1")
+        rough = [np.abs(np.diff(each.astype(int), axis=1)).sum() for each in (values, other)]
+        if rough[1] < _SMOOTHER * rough[0]:
+            offset = " --offset -128" * (kind.kind == "i")
+            raise InputError(
+                f"the model takes {kind.name}, but the bytes look like {other.dtype.name}: "
+                f"give --raw-type {other.dtype.name}{offset}, or --raw-type {kind.name}"
+            )
+    return values
 
 
 def real(values: Array) -> Array:

@@ -152,11 +152,11 @@ def _check_alike(parts: Sequence[Part], options: ReadOptions) -> None:
 
 
 def _notes(parts: Sequence[Part]) -> list[str]:
-    """A note that many pictures share is given once."""
+    """A note that many pictures or raw tensors share is given once."""
     sharing: dict[tuple[str, str], list[str]] = defaultdict(list)
     for part in parts:
         for note in part.notes:
-            sharing[note, "" if part.is_picture else part.path].append(part.path)
+            sharing[note, "" if part.is_picture or part.is_raw else part.path].append(part.path)
     return [
         f"{paths[0]}{f' and {len(paths) - 1:,} more' * (len(paths) > 1)}: {note}"
         for (note, _), paths in sharing.items()

@@ -17,8 +17,10 @@ class ReadOptions:
     decimal: Decimal = None
     upright: bool = False
     classes: tuple[str, ...] = ()
-    # These two come from the command and its model.
+    raw_type: str | None = None
+    # These come from the command and its model.
     class_count: int | None = None
+    input_type: str = "float32"
     stored_labels: bool = True  # whether labels that come with the inputs are wanted
 
     def column_words(self) -> list[str]:

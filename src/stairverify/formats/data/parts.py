@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from stairverify.errors import InputError
-from stairverify.formats.data.arrays import Archive, real, squeezed
+from stairverify.formats.data.arrays import Archive, read_raw, real, squeezed
 from stairverify.formats.data.cells import Kind, has_value
 from stairverify.formats.data.classes import labels_of_array, labels_of_cells
 from stairverify.formats.data.columns import Roles, assign_roles
@@ -18,7 +18,7 @@ from stairverify.formats.data.pictures import Picture, read_pixels
 from stairverify.formats.data.rows import Source
 from stairverify.formats.data.tables import Table
 from stairverify.formats.data.wording import listed, quoted
-from stairverify.formats.reading import about
+from stairverify.formats.reading import about, read_bytes
 from stairverify.model.arrays import Array
 
 Shape = tuple[int, ...]
@@ -34,6 +34,7 @@ class Part:
     labels: Array | None = None
     is_picture: bool = False
     is_table: bool = False
+    is_raw: bool = False
     identifiers: Sequence[str] | None = None
     id_column: str = ""
     features: tuple[str, ...] = ()
@@ -42,6 +43,18 @@ class Part:
 
 def read_part(path: str, wanted: Shape, options: ReadOptions) -> Part:
     """`wanted` is the shape of the model's input, without axes of length one."""
+    try:
+        return _from_content(path, wanted, options)
+    except InputError:
+        if not path.lower().endswith(".bin"):
+            raise
+    with about(path):
+        values = read_raw(read_bytes(path), wanted, options)
+        note = f"read as raw {values.dtype.name} values"
+        return replace(_from_array(path, values, wanted, options), notes=[note], is_raw=True)
+
+
+def _from_content(path: str, wanted: Shape, options: ReadOptions) -> Part:
     with about(path), open_content(path, options) as content:
         if isinstance(content, Source):
             table = Table(content, math.prod(wanted), options)

@@ -11,8 +11,8 @@ from stairverify.formats.imported import ImportedModel, trace_model
 from stairverify.formats.limits import MAX_NODES, within_limit
 from stairverify.formats.onnx.batches import for_one_input
 from stairverify.formats.onnx.graph import Graph
-from stairverify.formats.onnx.runtimes import in_own_runtime
-from stairverify.formats.onnx.scores import find_scores, output_zero_point
+from stairverify.formats.onnx.runtimes import in_default_session, in_own_runtime
+from stairverify.formats.onnx.scores import find_scores, input_quantization, output_zero_point
 from stairverify.formats.tracing.builder import InputRange
 
 _INPUT_TYPES = ("float", "double", "int8", "uint8", "int16", "uint16", "int32", "int64")
@@ -47,8 +47,10 @@ def read_onnx(
     model = trace_model(graph, "QONNX" if graph.is_qonnx else "ONNX", shape, dtype, input_range)
     if model.network.output_size == 1 and model.ending is None:
         model = replace(model, network=model.network.changed(threshold=output_zero_point(graph)))
-    start = partial(in_own_runtime, proto, graph, dtype)
-    return replace(model, notes=(*notes, *model.notes), batch=batch, in_own_runtime=start)
+    start, deploy = (partial(f, proto, graph, dtype) for f in (in_own_runtime, in_default_session))
+    levels = None if dtype.kind == "f" else input_quantization(graph)
+    model = replace(model, notes=(*notes, *model.notes), batch=batch, input_quantization=levels)
+    return replace(model, in_own_runtime=start, deploy=deploy)
 
 
 def _only_input(graph: onnx.GraphProto) -> onnx.ValueInfoProto:

@@ -12,6 +12,7 @@ import numpy as np
 import onnx
 import onnx.parser
 
+from stairverify.errors import InputError
 from stairverify.formats.imported import ImportedModel
 from stairverify.formats.onnx.graph import Graph
 from stairverify.formats.onnx.rewrites import MAY_SATURATE, REWRITTEN, may_saturate, rewrite_note
@@ -23,6 +24,7 @@ Run = Callable[[Array], Sequence[Array]]
 # "plain" runs each node as written. The others fuse, "default" with kernels that may saturate.
 Session = Literal["plain", "precise", "default"]
 
+_DEFAULT = "a default onnxruntime session"
 _MOST_COMPARED, _MOST_COMPARED_IN_FLOATS, _MOST_ENCLOSED = 10_000, 16, 8  # inputs
 
 
@@ -47,11 +49,7 @@ def in_own_runtime(
     except Exception as error:  # runtimes drop old opsets, and have exceptions of their own
         return model.noting(f"{name} cannot run it ({summary(error)}), so NumPy replays it")
 
-    def forward(x: Array) -> Array:
-        with np.errstate(over="ignore"):
-            return run(x.astype(dtype))[0]
-
-    model = replace(model, runtime=name, forward=forward, inspect=None)
+    model = replace(model, runtime=name, forward=partial(_first_output, run, dtype), inspect=None)
     if graph.is_qonnx:
         return model
     try:
@@ -64,6 +62,28 @@ def in_own_runtime(
         pass
     deployed = _vetted_part(proto, graph, model.input_shape, [])
     return replace(model, advise=partial(_advise_on_fused_kernels, deployed, graph, dtype))
+
+
+def in_default_session(
+    proto: onnx.ModelProto, graph: Graph, dtype: np.dtype, model: ImportedModel
+) -> ImportedModel:
+    """As it is deployed. For a model that has passed the import check."""
+    if importlib.util.find_spec("onnxruntime") is None:
+        raise InputError("the runtime onnxruntime needs stairverify[onnxruntime]: install it")
+    try:
+        run = _start_onnxruntime(_vetted_part(proto, graph, model.input_shape, []), "default")
+        run(np.zeros(model.input_shape, dtype))
+    except Exception as error:  # it has no exceptions of its own
+        raise InputError(f"{_DEFAULT} cannot run it ({summary(error)})") from None
+    gaps = tuple(note for note in model.notes if _DEFAULT in note or "NumPy replays" in note)
+    notes = tuple(note for note in model.notes if note not in gaps)
+    forward = partial(_first_output, run, dtype)
+    return replace(model, runtime=_DEFAULT, forward=forward, notes=notes, uncovered=gaps)
+
+
+def _first_output(run: Run, dtype: np.dtype, x: Array) -> Array:
+    with np.errstate(over="ignore"):
+        return run(x.astype(dtype))[0]
 
 
 def _advise_on_fused_kernels(
@@ -87,11 +107,11 @@ def _advise_on_fused_kernels(
                 fused.append((x, right.astype(np.float64)))
         saturates = saturated or (may_saturate(graph) and _processor_saturates())
     except Exception as error:  # the optimizer has faults of its own
-        return [f"a default onnxruntime session cannot run it ({summary(error)})"]
+        return [f"{_DEFAULT} cannot run it ({summary(error)})"]
     notes = []
     if saturates:
         notes.append(
-            "on this processor, a default onnxruntime session's fused int8 kernels saturate, which "
+            f"on this processor, {_DEFAULT}'s fused int8 kernels saturate, which "
             f"no proof covers: on {len(inputs):,} inputs tried, that changed "
             f"the outputs of {saturated:,} and the class of {changed:,}. {remedy}"
         )

@@ -33,7 +33,9 @@ def _total(call: Call, *, mean: bool) -> Tensor:
         error += abs(share - round(share))
     multiplier = Multiplier(ratio / count, FixedPoint.of(ratio).over(count), error)
     sums = ops.reduce(call.counts(0), axes, ops.total, keep)
-    counts = requantize(sums, [multiplier], LARGEST_COUNT * terms, call.output.levels)
+    counts = requantize(
+        sums, [multiplier], LARGEST_COUNT * terms, call.output.levels, call.is_reference
+    )
     return call.stored(counts, UNCLIPPED)
 
 
@@ -54,6 +56,7 @@ def _add(call: Call, sign: int = 1) -> Tensor:
         (first.levels, second.levels),
         (first.scale, second.scale, call.output.scale),
         sign,
+        call.is_reference,
         call.levels(call.fused),
     )
     return call.stored(counts, call.fused)
@@ -66,8 +69,11 @@ def _multiply(call: Call) -> Tensor:
     multiplier = Multiplier.rounding_twice(float(first * second / result))
     products = ops.multiply(call.counts(0), call.counts(1))
     peak = call.largest_count(0) * call.largest_count(1)
-    products = requantization.wrapping(products, multiplier.real, peak)
-    counts = requantize(products, [multiplier], LARGEST_COUNT**2, call.levels(call.fused))
+    if not call.is_reference:
+        products = requantization.wrapping(products, multiplier.real, peak)
+    counts = requantize(
+        products, [multiplier], LARGEST_COUNT**2, call.levels(call.fused), call.is_reference
+    )
     return call.stored(counts, call.fused)
 
 

@@ -35,6 +35,7 @@ class Call:
     results: list[StoredTensor]
     options: Any
     batch: int  # above 1 if the model is run on one row of a batch of this size
+    is_reference: bool  # whether only the reference kernels count
 
     @property
     def output(self) -> StoredTensor:
@@ -112,7 +113,7 @@ class Call:
         real = np.array(bounds, np.float32)
         for ends in (real / scale, real * (np.float32(1) / scale)):
             theirs = np.clip(np.rint(ends + zero_point) - zero_point, *self.output.levels)
-            if tuple(theirs) != self.levels(bounds):
+            if tuple(theirs) != self.levels(bounds) and not self.is_reference:
                 counts = ops.allow(counts, absolute=1.0)
                 break
         return ops.add(counts, np.array(self.output.zero_point))

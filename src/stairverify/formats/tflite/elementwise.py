@@ -27,7 +27,9 @@ def _rescaled(call: Call, ratio: float, bounds: Bounds, error: float = 0.0) -> T
     counts, (low, high), given = call.counts(0), call.levels(bounds), call.tensors[0].levels
     if ratio != 1:
         multiplier = Multiplier.rounding_twice(ratio, error)
-        counts = requantize(counts, [multiplier], max(map(abs, given)), (low, high))
+        counts = requantize(
+            counts, [multiplier], max(map(abs, given)), (low, high), call.is_reference
+        )
     elif low > given[0] or high < given[1]:
         counts = ops.clip(counts, np.array(low), np.array(high))
     return call.stored(counts, bounds)
@@ -46,7 +48,9 @@ def _leaky_relu(call: Call) -> Tensor:
     source, result = call.tensors[0], call.output
     slope, scale, unit = map(np.float32, (call.options.Alpha(), source.scale, result.scale))
     ratios = float(scale * slope / unit), float(scale / unit)
-    counts = requantization.leaky_relu(call.counts(0), source.levels, ratios, result.levels)
+    counts = requantization.leaky_relu(
+        call.counts(0), source.levels, ratios, result.levels, call.is_reference
+    )
     return call.stored(counts, UNCLIPPED)
 
 
@@ -100,7 +104,7 @@ def _dequantize(call: Call) -> Tensor:
         raise InputError(f"dequantizing to {call.output.dtype.name} is not supported")
     if call.tensors[0].dtype == np.float16:
         return call.constant(0, "a float16 tensor")
-    if call.tensors[0].scales.size > 1:
+    if call.tensors[0].scales.size > 1 or call.is_reference:
         return _dequantized(call)
     return ops.allow(_dequantized(call), requantization.dequantization_error(call.tensors[0]))
 

@@ -28,8 +28,11 @@ class Graph:
     With a `batch` above 1, that input is one row of the model's own.
     """
 
-    def __init__(self, model: StoredModel, source: int, result: int, batch: int = 1) -> None:
+    def __init__(
+        self, model: StoredModel, source: int, result: int, is_reference: bool, batch: int = 1
+    ) -> None:
         self.source, self.result, self.batch = source, result, batch
+        self.is_reference = is_reference
         makers = {index: at for at, op in enumerate(model.operators) for index in op.outputs}
         if source in makers or len(makers) < sum(len(op.outputs) for op in model.operators):
             raise InputError("one of its tensors is written twice")
@@ -92,6 +95,7 @@ class Graph:
             [self.tensors[index] for index in operator.outputs],
             operator.options,
             self.batch,
+            self.is_reference,
         )
 
     def _apply(self, operator: StoredOperator, call: Call) -> dict[int, Tensor]:

@@ -51,7 +51,8 @@ def _weighted(
         # Only the reference FULLY_CONNECTED multiplies in double precision.
         fixed = None if dense else FixedPoint.of(product / call.output.scale)
         multipliers.append(Multiplier(real, fixed, error))
-    return call.stored(requantize(sums, multipliers, peak, call.levels(call.fused)), call.fused)
+    counts = requantize(sums, multipliers, peak, call.levels(call.fused), call.is_reference)
+    return call.stored(counts, call.fused)
 
 
 def _fully_connected(call: Call) -> Tensor:

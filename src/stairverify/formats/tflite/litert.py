@@ -23,21 +23,22 @@ from stairverify.model.arrays import Array
 _FATAL_CLASSES, _FATAL_SCALE = 512, 2.0**-26
 _OTHER_KERNELS = {"default": "BUILTIN", "optimized": "BUILTIN_WITHOUT_DEFAULT_DELEGATES"}
 _OTHER_KERNEL_SAMPLES = 6
+_silencing = threading.Lock()
 
 
-class _Session:
-    """An interpreter that keeps every tensor."""
-
-    def __init__(self, stored: StoredModel, graph: Graph, kernels: str) -> None:
+class Session:
+    def __init__(
+        self, stored: StoredModel, graph: Graph, kernels: str, keeps_tensors: bool = True
+    ) -> None:
         from ai_edge_litert.interpreter import Interpreter, OpResolverType
 
         self._graph, self._lock = graph, threading.Lock()
-        with warnings.catch_warnings(action="ignore"), _silenced():
+        with silenced(), warnings.catch_warnings(action="ignore"):
             self._interpreter = Interpreter(
                 model_content=stored.content,
                 num_threads=1,
                 experimental_op_resolver_type=OpResolverType[kernels],
-                experimental_preserve_all_tensors=True,
+                experimental_preserve_all_tensors=keeps_tensors,
             )
             self._interpreter.allocate_tensors()
 
@@ -49,21 +50,25 @@ class _Session:
         return dict(zip(map(self._graph.label, computed), self._run(x, computed), strict=True))
 
     def _run(self, x: Array, wanted: list[int]) -> list[Array]:
-        graph, source = self._graph, self._graph.tensors[self._graph.source]
-        rows = np.broadcast_to(x, source.shape).astype(source.dtype, order="C")
+        graph = self._graph
         with self._lock:
-            self._interpreter.set_tensor(graph.source, rows)
+            self._interpreter.set_tensor(graph.source, as_batch(x, graph))
             self._interpreter.invoke()
             tensors = [self._interpreter.get_tensor(index) for index in wanted]
         return tensors if graph.batch == 1 else [tensor[:1] for tensor in tensors]
+
+
+def as_batch(x: Array, graph: Graph) -> Array:
+    source = graph.tensors[graph.source]
+    return np.broadcast_to(x, source.shape).astype(source.dtype, order="C")
 
 
 def in_litert(stored: StoredModel, graph: Graph, model: ImportedModel) -> ImportedModel:
     if importlib.util.find_spec("ai_edge_litert") is None:
         return model
     try:
-        _require_harmless(stored)
-        session = _Session(stored, graph, "BUILTIN_REF")
+        require_harmless(stored)
+        session = Session(stored, graph, "BUILTIN_REF")
         session.output(np.zeros(model.input_shape))
     except Exception as error:  # it has no exceptions of its own
         return model.noting(f"LiteRT cannot run it ({summary(error)}), so NumPy replays it")
@@ -72,11 +77,11 @@ def in_litert(stored: StoredModel, graph: Graph, model: ImportedModel) -> Import
         runtime="LiteRT's reference kernels",
         forward=session.output,
         inspect=session.tensors,
-        advise=partial(_on_other_kernels, stored, graph),
+        advise=None if graph.is_reference else partial(_on_other_kernels, stored, graph),
     )
 
 
-def _require_harmless(stored: StoredModel) -> None:
+def require_harmless(stored: StoredModel) -> None:
     """LiteRT runs the whole file, and not only the part that was read."""
     for operator in stored.operators:
         if operator.kind not in OPERATORS:
@@ -94,7 +99,7 @@ def _on_other_kernels(
     """A note if this processor's other kernels do what the allowance does not cover."""
     for name, kernels in _OTHER_KERNELS.items():
         try:
-            session = _Session(stored, graph, kernels)
+            session = Session(stored, graph, kernels)
             for x in inputs[:_OTHER_KERNEL_SAMPLES]:
                 tensors = session.tensors(x.reshape(model.input_shape))
                 outputs = tensors[graph.label(graph.result)].astype(np.float64).ravel()
@@ -109,12 +114,12 @@ def _on_other_kernels(
 
 
 @contextmanager
-def _silenced() -> Iterator[None]:
+def silenced() -> Iterator[None]:
     """LiteRT announces its delegate on standard error, and has no setting against that."""
     if sys.__stderr__ is None:
         yield
         return
-    with open(os.dup(2), "wb") as kept, open(os.devnull, "wb") as nowhere:
+    with _silencing, open(os.dup(2), "wb") as kept, open(os.devnull, "wb") as nowhere:
         os.dup2(nowhere.fileno(), 2)
         try:
             yield

@@ -6,8 +6,9 @@ from functools import partial
 
 from stairverify.errors import InputError
 from stairverify.formats import outputs
-from stairverify.formats.imported import ImportedModel, trace_model
+from stairverify.formats.imported import ImportedModel, Quantization, trace_model
 from stairverify.formats.reading import refusing
+from stairverify.formats.tflite.deployed import as_deployed
 from stairverify.formats.tflite.graph import Graph
 from stairverify.formats.tflite.litert import in_litert
 from stairverify.formats.tflite.stored import StoredModel
@@ -17,18 +18,23 @@ _AFTER_A_SOFTMAX = ("QUANTIZE", "DEQUANTIZE", "RESHAPE")
 
 
 def read_tflite(
-    content: bytes, input_range: InputRange, output: str | None = None, whole_batch: bool = False
+    content: bytes,
+    input_range: InputRange,
+    output: str | None = None,
+    whole_batch: bool = False,
+    is_reference: bool = False,
 ) -> ImportedModel:
+    """With `is_reference`, the allowance covers LiteRT's reference kernels alone."""
     with refusing("the TFLite file is truncated or damaged"):
         stored = StoredModel(content)
         shape = _input_shape(stored)
         result, notes = _chosen_output(stored, output)
         if b"accfp16" in stored.metadata("reduced_precision_support"):
             raise InputError("it lets runtimes compute in float16: convert it to add up in float32")
-        whole = Graph(stored, stored.inputs[0], result)
+        whole = Graph(stored, stored.inputs[0], result, is_reference)
     if len(shape) > 1 and shape[0] > 1 and not whole_batch:
         with suppress(InputError):  # then the first axis is no batch
-            row = Graph(stored, whole.source, result, batch=shape[0])
+            row = Graph(stored, whole.source, result, is_reference, batch=shape[0])
             note = f"it is fixed to a batch of {shape[0]:,}, and is read as a model of one input"
             return _traced(stored, row, (1, *shape[1:]), input_range, (*notes, note))
     return _traced(stored, whole, shape, input_range, notes)
@@ -48,7 +54,11 @@ def _traced(
     model = trace_model(graph, "TFLite", shape, dtype, input_range, zero_point)
     start = partial(in_litert, stored, graph)
     notes = (*notes, *model.notes, *graph.notes.values())
-    return replace(model, notes=notes, batch=graph.batch, in_own_runtime=start)
+    source, levels = graph.tensors[graph.source], None
+    if dtype.kind != "f" and source.scales.size == 1:
+        levels = Quantization(source.scale, source.zero_point)
+    model = replace(model, notes=notes, batch=graph.batch, input_quantization=levels)
+    return replace(model, in_own_runtime=start, deploy=partial(as_deployed, stored, graph))
 
 
 def _input_shape(stored: StoredModel) -> tuple[int, ...]:

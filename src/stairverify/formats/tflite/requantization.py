@@ -3,6 +3,7 @@
 Each staircase has the reference kernel's own thresholds. Every other kernel gives a level within
 `1/2 + error` of the real result, so it reaches level k no further than `error` from `k - 1/2`.
 The allowance is that error, plus the distance of the staircase's thresholds from `k - 1/2`.
+If the kernel `is_reference`, there is none.
 Levels and inputs are counted from their zero points. See docs/tflite.md.
 """
 
@@ -10,6 +11,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,6 +31,12 @@ _ADD_HEADROOM = 2**20
 # In levels, for each unit of the larger ratio of scales. XNNPACK's multipliers have 20 bits.
 _ADD_ERROR = 2.0**-11
 _WRAPS_FROM = 2**15 - 2**9  # in levels: int16, less a zero point and all rounding
+
+
+class _Fit(NamedTuple):
+    staircase: Curve
+    distance: float  # from plain rounding
+    is_exact: bool  # or else two values at a threshold are out of order, and need the allowance
 
 
 def half_away(t: Array) -> Array:
@@ -86,14 +94,19 @@ class Multiplier:
 
 
 def requantize(
-    sums: Tensor, multipliers: Sequence[Multiplier], peak: Array | float, levels: Levels
+    sums: Tensor,
+    multipliers: Sequence[Multiplier],
+    peak: Array | float,
+    levels: Levels,
+    is_reference: bool,
 ) -> Tensor:
     """Round `sums`, whose magnitude is at most `peak`, with one multiplier or one a channel."""
     reals = np.array([multiplier.real for multiplier in multipliers])
     if (peak * np.maximum(2 * reals, 1) >= 2**31).any():
         raise InputError("its sums can overflow 32 bits")
     curves, units, allowances = zip(*(_staircase(m, levels) for m in multipliers), strict=True)
-    scaled = ops.allow(ops.multiply(sums, np.array(units)), absolute=np.array(allowances))
+    scaled = ops.multiply(sums, np.array(units))
+    scaled = scaled if is_reference else ops.allow(scaled, absolute=np.array(allowances))
     return ops.activate_by_kind(scaled, curves, np.arange(len(curves)))
 
 
@@ -117,12 +130,15 @@ def add(
     ranges: tuple[Levels, Levels],
     scales: tuple[float, float, float],
     sign: int,
+    is_reference: bool,
     levels: Levels,
 ) -> Tensor:
     """`terms[0] + sign * terms[1]`, given the scale of each and then that of the result."""
-    staircase, distance = _sum_staircase(ranges, scales, sign, levels)
+    staircase, distance, is_exact = _sum_staircase(ranges, scales, sign, levels)
     first, second = np.array([scales[0], sign * scales[1]]) / scales[2]
     real = ops.add(ops.multiply(terms[0], first), ops.multiply(terms[1], second))
+    if is_reference and is_exact:
+        return ops.activate(real, staircase)
     real = wrapping(real, 1.0, first * peaks[0] + abs(second) * peaks[1])
     error = _ADD_ERROR * max(scales[:2]) / scales[2]
     return ops.activate(ops.allow(real, absolute=error + distance), staircase)
@@ -154,18 +170,21 @@ def dequantization_error(source: StoredTensor) -> float:
     return float(np.abs(fused_or_not.astype(np.float32) - reference).max())
 
 
-def leaky_relu(x: Tensor, inputs: Levels, ratios: tuple[float, float], levels: Levels) -> Tensor:
+def leaky_relu(
+    x: Tensor, inputs: Levels, ratios: tuple[float, float], levels: Levels, is_reference: bool
+) -> Tensor:
     """`ratios` are the multipliers of negative inputs and of the others."""
     if ratios[0] < 0:
         raise InputError("a negative slope is not supported on integers")
     whole = np.arange(inputs[0], inputs[1] + 1)
     below, above = (FixedPoint.of(ratio).times(whole) for ratio in ratios)
     real = np.where(whole < 0, *ratios) * whole
-    staircase, distance = _fitted(real, np.where(whole < 0, below, above), levels)
+    staircase, distance, is_exact = _fitted(real, np.where(whole < 0, below, above), levels)
     sides = zip(ratios, inputs, strict=True)
     error = max(_usual_error(r, levels) + short_multiplier_error(r, abs(end)) for r, end in sides)
     bent = ops.multiply(ops.activate(x, leaky(ratios[0] / ratios[1])), ratios[1])
-    return ops.activate(ops.allow(bent, absolute=error + distance), staircase)
+    allowance = 0.0 if is_reference and is_exact else error + distance
+    return ops.activate(ops.allow(bent, absolute=allowance), staircase)
 
 
 def short_multiplier_error(real: float, peak: int) -> float:
@@ -220,7 +239,7 @@ def _staircase(multiplier: Multiplier, levels: Levels) -> tuple[Curve, float, fl
 @lru_cache(maxsize=256)
 def _sum_staircase(
     ranges: tuple[Levels, Levels], scales: tuple[float, float, float], sign: int, levels: Levels
-) -> tuple[Curve, float]:
+) -> _Fit:
     """One staircase of the real sum, fitted to all 65,536 pairs of terms.
 
     The kernel first rounds each term, to 20 more bits. That keeps the sums in order, so it needs
@@ -238,11 +257,8 @@ def _sum_staircase(
     return _fitted(np.add.outer(*real), last.times(np.add.outer(*rounded)), levels)
 
 
-def _fitted(real: Array, results: Array, levels: Levels) -> tuple[Curve, float]:
-    """The staircase that takes each real value to its result, and its distance from rounding.
-
-    Should two values at a threshold be out of order, one is left to the allowance.
-    """
+def _fitted(real: Array, results: Array, levels: Levels) -> _Fit:
+    """The staircase that takes each real value to its result."""
     rank = (np.clip(results, *levels) - levels[0]).astype(np.intp).ravel()
     count = levels[1] - levels[0] + 1
     greatest, least = np.full(count, -np.inf), np.full(count, np.inf)
@@ -253,4 +269,4 @@ def _fitted(real: Array, results: Array, levels: Levels) -> tuple[Curve, float]:
     middles = _middles(levels)
     thresholds = np.clip(middles, after, before)
     staircase = steps(thresholds, False, np.arange(levels[0], levels[1] + 1))
-    return staircase, np.abs(thresholds - middles).max(initial=0)
+    return _Fit(staircase, np.abs(thresholds - middles).max(initial=0), (after <= before).all())

@@ -1,0 +1,93 @@
+"""What comes before bounds on a large network: an attack, and whether a search has a chance."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from stairverify.deadline import Deadline
+from stairverify.model.network import Network
+from stairverify.model.region import Region
+from stairverify.proof.root import BoundsOverflowError
+from stairverify.search.attacks.plain import Gradients
+from stairverify.search.deeppoly import QUICK
+from stairverify.search.floor import rounding_floor
+from stairverify.verifiers.inquiry import Inquiry
+
+_LARGE = 20_000  # neurons
+# A hasty attack ends if so many steps leave this share of the lead.
+_HASTY_STEPS, _OUT_OF_REACH = 3, 0.6
+_ROUNDS, _MOST_ROUNDS, _NEAR = 3, 12, 0.2
+# The floor, in leads, that leaves no chance: at once, or after DeepPoly has missed by `FAR`.
+FAR, _FLOOR_AFTER_A_MISS = 2, 0.25
+
+
+def is_large(network: Network) -> bool:
+    return sum(network.sizes[1:]) >= _LARGE
+
+
+def look_first(inquiry: Inquiry, region: Region) -> None:
+    """If the floor is far above the lead, the attack is all that is worth its time."""
+    half = Deadline(inquiry.deadline.end - min(inquiry.deadline.remaining, 1e9) / 2)
+    attack(inquiry, region, 1, half, hasty=True)
+    if inquiry.finished:
+        return
+    gradients = Gradients(inquiry.ledger)
+    with np.errstate(all="ignore"):
+        inquiry.floor = rounding_floor(gradients, region.box_towards(gradients.at(region.nominal)))
+    if inquiry.floor.exceeds(FAR):
+        give_up(inquiry, region)
+
+
+def look_again(inquiry: Inquiry) -> bool:
+    """After DeepPoly. Returns whether to search."""
+    floor = inquiry.floor
+    if (
+        floor
+        and floor.exceeds(_FLOOR_AFTER_A_MISS)
+        and inquiry.ledger.bounds.max() > FAR * floor.lead
+    ):
+        give_up(inquiry, inquiry.box)
+    else:
+        attack(inquiry, inquiry.box, 1)
+    return not (inquiry.is_hopeless or inquiry.finished)
+
+
+def give_up(inquiry: Inquiry, region: Region) -> None:
+    attack(inquiry, region, _MOST_ROUNDS)
+    inquiry.is_hopeless = True
+    if not inquiry.finished and np.isinf(inquiry.ledger.bounds).any():
+        with suppress(BoundsOverflowError):
+            inquiry.deeppoly(QUICK)
+
+
+def attack(
+    inquiry: Inquiry,
+    region: Region,
+    rounds: int,
+    deadline: Deadline | None = None,
+    hasty: bool = False,
+) -> None:
+    """The first round follows the nearest violation, and later ones each a likely one."""
+    inquiry.was_attacked |= not hasty
+    gradients, deadline = Gradients(inquiry.ledger), deadline or inquiry.deadline
+    offer = inquiry.offer if region is inquiry.box else inquiry.take
+    with np.errstate(all="ignore"):
+        best, margin = region.nominal, (first := gradients.forward(region.nominal).margins.max())
+        for round_ in range(rounds):
+            likely = np.argsort(-gradients.forward(best).margins)[:_ROUNDS]
+            violation = int(likely[round_ % likely.size]) if round_ else None
+            start = best if round_ >= _ROUNDS else region.nominal
+            box = region.box_towards(gradients.at(start, violation))
+            for step, (x, reached) in enumerate(gradients.climb(box, start, violation)):
+                if reached > margin:
+                    best, margin = x, reached
+                if reached >= 0 and inquiry.deciding:
+                    offer(x)
+                is_stuck = hasty and step >= _HASTY_STEPS and margin < _OUT_OF_REACH * first
+                if is_stuck or inquiry.broken or deadline.passed or box.count == 1:
+                    break
+            is_near = round_ + 1 < _ROUNDS or margin > _NEAR * first
+            if inquiry.broken or deadline.passed or not is_near:
+                break
+    if not inquiry.broken:
+        offer(best)

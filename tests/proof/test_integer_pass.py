@@ -1,0 +1,76 @@
+"""The compiled pass gives `net(x)`, or says that it cannot tell."""
+
+import numpy as np
+import pytest
+from audit.proofs import whole_numbers
+from formats.tflite_models import run
+
+import stairverify as sv
+from stairverify.model.allowance import Allowance
+from stairverify.proof.integer_pass import IntegerPass, NotWholeError
+
+UNEVEN = sv.steps([-9, -2.5, 0, 1, 30], [4, -1, 0, 7, 2, 3])
+EVEN = sv.steps(np.arange(-40, 40, 3.0), np.arange(28))
+
+
+def wired(seed):
+    """A convolution that is kept, a pool, and a skip. Many sums lie on a jump."""
+    rng = np.random.default_rng(seed)
+    kernel, bias = rng.integers(-2, 3, (24, 4, 3, 3)), rng.integers(-3, 4, 24)
+    first = sv.convolution(kernel, bias, (8, 12, 12), (EVEN, UNEVEN)[seed % 2], padding=1, groups=2)
+    layers = [first, *sv.max_pool((24, 12, 12), 2)]
+    weights = rng.integers(-1, 2, (6, 864 + 1152)) / 16
+    layers.append(sv.Layer(weights, np.zeros(6), EVEN, inputs=(len(layers), 0)))
+    net = sv.Network([*layers, sv.Layer(rng.integers(-3, 4, (3, 6)), np.zeros(3))])
+    return net, sv.Box.around(rng.integers(-3, 4, 1152), 2, step=1)
+
+
+def walk(box, rng, count):
+    """Points of which some differ from the one before in a single value, and some in all."""
+    points = [box.centre]
+    for number in range(count):
+        fresh = box.clip(rng.uniform(box.lower - 0.5, box.upper + 0.5))
+        points.append(
+            np.where(rng.random(box.size) < (number % 70 == 0 or 1 / box.size), fresh, points[-1])
+        )
+    return np.array(points)
+
+
+@pytest.mark.parametrize("family", [wired, whole_numbers])
+@pytest.mark.parametrize("seed", range(3))
+def test_it_equals_the_network_from_batch_to_batch(family, seed):
+    net, box = family(seed)
+    box = box.whole_numbers(-128, 127)
+    compiled, points = IntegerPass(net, box), walk(box, np.random.default_rng(seed), 200)
+    memory = compiled.memory()
+    for some in np.split(points, [1, 40, 41, 130]):
+        low, high = compiled(some, memory)
+        assert np.array_equal(low, net(some))
+        assert np.array_equal(high, low)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", ["mlperf_kws", "mlperf_resnet", "residual_int8"])
+def test_it_equals_the_reference_kernels(name, data_dir):
+    path = data_dir / f"int8/{name}.tflite"
+    net = sv.load(path, runtime="litert-reference")
+    box = sv.Box.around(np.zeros(net.input_size), 20, step=1)
+    compiled, points = IntegerPass(net, box), walk(box, np.random.default_rng(0), 80)
+    low, high = compiled(points, compiled.memory())
+    assert np.array_equal([low, high], [net(points)] * 2)
+    assert (run(path.read_bytes(), points).argmax(axis=1) == low.argmax(axis=1)).all()
+
+
+def test_a_sum_within_its_error_of_a_jump_is_doubtful():
+    allowance = Allowance(*np.c_[[0, 0.125, 0, 0, 0, 0]])
+    hidden = sv.Layer([[0.1]], [0], sv.steps([1.01, 2.01, 3.01], range(4)), allowance=allowance)
+    compiled = IntegerPass(sv.Network([hidden, sv.Layer([[1]], [0])]), sv.Box([0], [40], 1))
+    low, _ = compiled(np.c_[0:41.0], compiled.memory())
+    assert np.flatnonzero(np.isnan(low)).tolist() == [9, 10, 11, 19, 20, 21, 29, 30, 31]
+
+
+@pytest.mark.parametrize("activation", [sv.relu(), sv.dorefa(2)])
+def test_values_that_single_precision_cannot_hold_are_refused(activation):
+    net = sv.Network([sv.Layer([[0.1]], [0], activation), sv.Layer([[1]], [0])])
+    with pytest.raises(NotWholeError):
+        IntegerPass(net, sv.Box([0], [40], 1))
