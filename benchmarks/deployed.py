@@ -69,9 +69,8 @@ def exact(path, inputs, labels, regions):
         ]
         seconds = [verdict.statistics.seconds for verdict in verdicts]
         tally = dict(Counter(verdict.status for verdict in verdicts))
-        print(
-            f"{path.stem}, {name}: {tally}; median {np.median(seconds):.3f} s, most {max(seconds):.3f} s"
-        )
+        times = f"median {np.median(seconds):.3f} s, most {max(seconds):.3f} s"
+        print(f"{path.stem}, {name}: {tally}; {times}")
         if asked[0].count > 1:
             print(f"  for each point: {beside_the_kernels(net, asked[0])}")
 

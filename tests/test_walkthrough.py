@@ -40,5 +40,5 @@ def test_a_route(route, packages, tmp_path, monkeypatch, capsys):
     # Both inputs are robust at the small epsilon and unsafe at the large one.
     assert ["2", "2", "0", "0"] in rows
     assert ["2", "0", "2", "0"] in rows
-    assert "A CNN" not in route or ["2", "2", "0", "0"] == rows[-1]
+    assert "A CNN" not in route or rows[-1] == ["2", "2", "0", "0"]
     assert list(tmp_path.glob("found*/**/*.npy"))
