@@ -1,4 +1,5 @@
 import ast
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -6,7 +7,7 @@ from pathlib import Path
 import stairverify as sv
 
 ORDER = ["model", "proof", "separation", "solvers", "formulations", "search", "certificates"]
-ORDER += ["verifiers", "formats", "properties", "experiment", "cli"]
+ORDER += ["verifiers", "formats", "properties", "questions", "experiment", "cli"]
 
 
 def test_importing_loads_nothing_heavy():
@@ -33,3 +34,12 @@ def test_imports_point_one_way():
             for node in ast.walk(ast.parse(path.read_text())):
                 if isinstance(node, ast.ImportFrom) and node.module.startswith("stairverify."):
                     assert node.module.split(".")[1] not in ORDER[place + 1 :], path
+
+
+def test_only_commands_parse_arguments():
+    package = Path(sv.__file__).parent
+    for path in package.rglob("*.py"):
+        if not path.relative_to(package).as_posix().startswith(("cli/", "experiment/__main__.py")):
+            assert not re.search(r"^\s*(import|from) argparse", path.read_text(), re.MULTILINE), (
+                path
+            )

@@ -20,7 +20,12 @@ ARGUMENTS = {
     "Maximum": "upper lower point statistics arithmetic runtime",
     "Network": "layers input_type resolution threshold runtime batched deployment",
     "Network.save": "self path",
+    "OutputRange": "lower lowest value highest upper timed_out arithmetic runtime",
     "PiecewiseLinear": "breakpoints slopes intercepts",
+    "Preprocessing": "scale offset mean std clip step",
+    "Preprocessing.__call__": "self x",
+    "Preprocessing.region": "self x epsilon feature_epsilon brightness contrast features patch",
+    "Radius": "proved broken counterexample label output proof undecided reason timed_out seconds",
     "Statistics": "seconds solver_seconds separation_seconds nodes cuts solver timed_out incumbent "
     "cut_short points",
     "Verdict": "status counterexample upper lower statistics arithmetic reason "
@@ -38,6 +43,10 @@ ARGUMENTS = {
     "load": "source arithmetic output whole_batch runtime",
     "max_pool": "input_shape window stride padding inputs",
     "maximize": "net box c method solver time_limit threads progress bounds",
+    "output_range": "net box method solver time_limit threads progress bounds",
+    "radius": "net x label method solver time_limit tolerance resolution max_epsilon clip step "
+    "preprocessing feature_epsilon brightness contrast features patch threads progress ties bounds "
+    "certificates",
     "region": "x epsilon clip step brightness contrast features patch",
     "relu": "",
     "separate": "weights bias act box x y z",
@@ -46,6 +55,7 @@ ARGUMENTS = {
     "ternary": "threshold",
     "verify": "net box label method solver time_limit threads progress confirm ties bounds "
     "certificates",
+    "verify_tolerance": "net box tolerance solver time_limit threads progress bounds certificates",
 }
 MODEL = "model-output arithmetic runtime"
 INPUTS = (

@@ -23,6 +23,10 @@ from stairverify.model.network import Network
 from stairverify.model.spatial import convolution, max_pool
 from stairverify.properties import check_property
 from stairverify.properties.answer import Answer
+from stairverify.questions.asking import verify_tolerance
+from stairverify.questions.preprocessing import Preprocessing
+from stairverify.questions.radius import Radius, radius
+from stairverify.questions.ranges import OutputRange, output_range
 from stairverify.separation.neuron import Cut, separate
 from stairverify.verifiers import maximize, verify
 from stairverify.verifiers.results import Maximum, Statistics, Verdict
@@ -35,7 +39,10 @@ __all__ = [
     "Layer",
     "Maximum",
     "Network",
+    "OutputRange",
     "PiecewiseLinear",
+    "Preprocessing",
+    "Radius",
     "SolverError",
     "StairverifyError",
     "Statistics",
@@ -52,6 +59,8 @@ __all__ = [
     "load",
     "max_pool",
     "maximize",
+    "output_range",
+    "radius",
     "region",
     "relu",
     "separate",
@@ -59,4 +68,5 @@ __all__ = [
     "steps",
     "ternary",
     "verify",
+    "verify_tolerance",
 ]

@@ -20,7 +20,8 @@ from formats.onnx_models import save
 
 import stairverify as sv
 from stairverify import journal
-from stairverify.cli import campaign, destinations, goals
+from stairverify.cli import campaign, destinations
+from stairverify.questions import goals
 
 VERIFY = "verify steps.net inputs.csv --epsilon 0.1 0.2"
 RELEASED = {

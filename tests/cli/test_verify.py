@@ -12,7 +12,7 @@ from formats.onnx_models import run_onnxruntime
 from PIL import Image
 
 import stairverify as sv
-from stairverify.cli import goals
+from stairverify.questions import goals
 
 
 def results(path="out.json"):

@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from stairverify.cli.features import Features
-from stairverify.cli.space import FLOAT32_ERROR, InputSpace, grid_slack
 from stairverify.errors import InputError
 from stairverify.formats.tracing.builder import InputRange
 from stairverify.model.arrays import Array
+from stairverify.questions.space import FLOAT32_ERROR, InputSpace, first_true
 
 _BLOCK = 2**20  # values that are checked at once
-_NEARLY_WHOLE = 1e-3  # covers k/255 printed with six digits, times 255
+_FLAGS = {"type": "--scale and --offset", "range": "--feature-min and --feature-max"}
 
 
 def check_inputs(
@@ -44,26 +44,8 @@ def _check_extremes(space: InputSpace, stored: Array, clip: InputRange) -> None:
 def _first_fault(
     space: InputSpace, stored: Array, clip: InputRange
 ) -> tuple[tuple[int, int], str] | None:
-    if space.stores_whole and (at := _first(stored % 1 != 0)):
+    if space.stores_whole and (at := first_true(stored % 1 != 0)):
         return at, f"{stored[at]:.8g}, but --integer needs whole numbers"
-    scaled = space.scaled(stored).clip(*clip)
-    if space.model_type is not None:
-        x, limits = (scaled - space.mean) / space.std, np.iinfo(space.model_type)
-        slack = np.maximum(grid_slack(x), _NEARLY_WHOLE)
-        if at := _first(np.abs(x - np.rint(x).clip(limits.min, limits.max)) > slack):
-            return at, (
-                f"{x[at]:.8g}, but the model takes {space.model_type.name}, whole numbers from "
-                f"{limits.min} to {limits.max}: see --scale and --offset"
-            )
-        scaled = space.denormalized(np.rint(x))
-    below, above = FLOAT32_ERROR * (np.abs([space.low, space.high]) + abs(float(space.offset)))
-    if at := _first((scaled < space.low - below) | (scaled > space.high + above)):
-        return at, (
-            f"{scaled[at]:.8g}, outside its range [{space.low[at[1]]:g}, {space.high[at[1]]:g}]: "
-            "see --feature-min and --feature-max"
-        )
+    if fault := space.first_fault(stored, clip):
+        return (fault.row, fault.feature), f"{fault.complaint}: see {_FLAGS[fault.cause]}"
     return None
-
-
-def _first(wrong: Array) -> tuple[int, int] | None:
-    return divmod(int(wrong.argmax()), wrong.shape[1]) if wrong.any() else None

@@ -12,16 +12,17 @@ from stairverify.certificates.folder import BY_A_SOLVER, IN_PARTS, CertificateFo
 from stairverify.cli.counterexamples import Folder, breaking_epsilon, file_name
 from stairverify.cli.destinations import WriteError, write
 from stairverify.cli.evidence import evidence
-from stairverify.cli.examiner import UNKNOWN_FIELDS, Effort, Examiner, Result
 from stairverify.cli.fingerprint import fingerprint, source_fingerprint
 from stairverify.cli.layouts import VERSION
 from stairverify.cli.report.page import MOST_COUNTEREXAMPLES, page
 from stairverify.cli.results import ResultFile
 from stairverify.cli.study import Study
 from stairverify.cli.terminal import certificate_notes, complain, counted, show_notes
-from stairverify.cli.workers import Key, Work, run_tasks
+from stairverify.cli.workers import UNKNOWN_FIELDS, Key, TaskResult, Work, run_tasks
 from stairverify.journal import Record
 from stairverify.model.arrays import Array
+from stairverify.questions.asking import InputVerifier, VerifierOptions
+from stairverify.questions.radius import NOT_FOUND_AGAIN
 
 _SETTINGS = (
     *("model", "labels", "scale", "offset", "clip", "method", "solver", "timeout", "mean", "std"),
@@ -30,7 +31,6 @@ _SETTINGS = (
     *("model_output", "bounds", "runtime", "brightness", "contrast", "features", "patch"),
     *("quantize", "raw_type"),
 )
-NOT_FOUND_AGAIN = "the proof was not found again in time"
 
 
 @dataclass(frozen=True)
@@ -65,15 +65,15 @@ def conduct(plan: Plan, study: Study, options: argparse.Namespace) -> list[Recor
 class _Campaign:
     def __init__(self, plan: Plan, study: Study, options: argparse.Namespace) -> None:
         self.plan, self.study, self.options = plan, study, options
-        effort = Effort.of(options, 0)
+        effort = _effort(options, 0)
         self.certificates = None if effort.certificates is None else Path(effort.certificates)
         if self.certificates:
             CertificateFolder(self.certificates, study.model.network)  # to fail before any work
-        self.examiner = Examiner(study.model, study.space, study.aim, effort).changed(
+        self.verifier = InputVerifier(study.model, study.space, study.requirement, effort).changed(
             certificates=None
         )
         folder = getattr(options, "counterexamples", None)
-        self.folder = None if folder is None else Folder(Path(folder), study, self.examiner)
+        self.folder = None if folder is None else Folder(Path(folder), study, self.verifier)
         self.failure: WriteError | None = None
         self._fields = ["index", "file", *plan.fields, "time_limit", "arithmetic", "id", "digest"]
         if "label" in self._fields:
@@ -97,7 +97,7 @@ class _Campaign:
         try:
             if self._file and waiting:
                 self._file.start()
-            effort = Effort.of(self.options, len(waiting))
+            effort = _effort(self.options, len(waiting))
             tasks = run_tasks(self.plan.work, waiting, self.study, effort, self.options.jobs)
             with closing(tasks):
                 for key, result in tasks:
@@ -119,7 +119,7 @@ class _Campaign:
         if self.folder and (x := self.folder.load(record)) is not None:
             return x
         sample = self.study.sample(record["index"])
-        return self.examiner.ask(sample, self.examiner.goal(sample), epsilon).counterexample
+        return self.verifier.ask(sample, self.verifier.goal(sample), epsilon).counterexample
 
     def _resume(self) -> list[Key]:
         """Take up the earlier results, and return the tasks that are left."""
@@ -158,7 +158,7 @@ class _Campaign:
             return True
         return record["timed_out"] and record["time_limit"] < float(self.options.timeout)
 
-    def _keep(self, key: Key, result: Result) -> None:
+    def _keep(self, key: Key, result: TaskResult) -> None:
         record = dict.fromkeys(self._fields) | result.fields | {"index": key[0]}
         x, earlier = result.counterexample, self._records.get(key, {})
         # A counterexample or a proof that is not found again in time still stands.
@@ -238,7 +238,7 @@ class _Campaign:
         }
         question = fingerprint(
             (source_fingerprint(), study.model_fingerprint),
-            (study.data.inputs, study.data.labels, study.space, study.aim),
+            (study.data.inputs, study.data.labels, study.space, study.requirement),
             (plan.command, plan.settings, options.method, options.solver, options.bounds),
         )
         return ResultFile(Path(options.output), head, self._fields, plan.keys, question)
@@ -250,4 +250,14 @@ def _lacks_certificate(record: Record) -> bool:
         has_proof
         and not record["certificate"]
         and record["uncertified"] not in (BY_A_SOLVER, IN_PARTS)
+    )
+
+
+def _effort(options: argparse.Namespace, tasks: int) -> VerifierOptions:
+    """Cores that get no task of their own become threads."""
+    threads = max(options.jobs // max(tasks, 1), 1)
+    progress = None if tasks == 1 else False
+    timeout, folder = float(options.timeout), getattr(options, "certificates", None)
+    return VerifierOptions(
+        options.method, options.solver, timeout, threads, progress, options.bounds, folder
     )

@@ -13,12 +13,12 @@ import numpy as np
 
 from stairverify.cli import pictures
 from stairverify.cli.destinations import write, writing
-from stairverify.cli.examiner import Examiner
 from stairverify.cli.study import Study
 from stairverify.cli.terminal import counted, show_notes
 from stairverify.errors import InputError
 from stairverify.journal import Record
 from stairverify.model.arrays import Array
+from stairverify.questions.asking import InputVerifier
 
 _NAME = re.compile(r"(input-\d+-epsilon-[\d.e+-]+)\.(npy|png)")
 
@@ -32,21 +32,21 @@ def file_name(record: Record) -> str:
     return f"{_stem(record)}.npy"
 
 
-def fits(x: Array, record: Record, study: Study, examiner: Examiner) -> bool:
+def fits(x: Array, record: Record, study: Study, verifier: InputVerifier) -> bool:
     """Whether `x` is a counterexample as the record describes it."""
     sample, epsilon = study.sample(record["index"]), breaking_epsilon(record)
     cast = np.abs(x) * 2.0**-24  # what saving it may have changed
     if epsilon is None or not study.space.region(sample.stored, epsilon).is_near(x, cast):
         return False
-    goal = examiner.goal(sample)
-    return goal.fields(examiner.culprit(goal, x)).items() <= record.items()
+    goal = verifier.goal(sample)
+    return goal.fields(verifier.culprit(goal, x)).items() <= record.items()
 
 
 @dataclass(frozen=True)
 class Folder:
     path: Path
     study: Study
-    examiner: Examiner
+    verifier: InputVerifier
 
     def load(self, record: Record) -> Array | None:
         """The record's counterexample, unless its file is gone or another run replaced it."""
@@ -54,7 +54,7 @@ class Folder:
             x = np.load(self.path / file_name(record), allow_pickle=False)
             if isinstance(x, np.ndarray) and x.shape == self.study.model.input_shape:
                 x = x.astype(np.float64, casting="safe").ravel()
-                return x if fits(x, record, self.study, self.examiner) else None
+                return x if fits(x, record, self.study, self.verifier) else None
         return None
 
     def adopt(self, records: Iterable[Record]) -> None:

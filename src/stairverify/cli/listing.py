@@ -62,4 +62,4 @@ def leads(record: Record) -> str:
 
 def goal_heading(study: Study) -> tuple[list[str], str]:
     """The fields that say what must hold, and the one that says what broke it."""
-    return (["label"], "rival") if study.aim.classes else ([], "output")
+    return (["label"], "rival") if study.requirement.classes else ([], "output")

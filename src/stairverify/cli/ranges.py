@@ -10,12 +10,14 @@ import numpy as np
 
 from stairverify.cli.campaign import Plan, conduct
 from stairverify.cli.destinations import check_destinations
-from stairverify.cli.examiner import Examiner, Result, Sample
 from stairverify.cli.listing import MOST_LISTED, show_groups, show_records
 from stairverify.cli.options import add_epsilons, add_study, epsilons
 from stairverify.cli.study import Study, prepare
 from stairverify.cli.terminal import show_table
+from stairverify.cli.workers import TaskResult
 from stairverify.journal import Record
+from stairverify.questions.asking import InputVerifier, Sample
+from stairverify.questions.ranges import bound_outputs
 
 EPILOG = """\
 Every output that the model can give lies between 'lower' and 'upper', also after a time-out.
@@ -45,21 +47,19 @@ def run(options: argparse.Namespace) -> None:
     conduct(Plan("range", _bound, keys, key_fields, fields, show), study, options)
 
 
-def _bound(examiner: Examiner, sample: Sample, epsilon: float, output: int) -> Result:
-    start, outputs = time.perf_counter(), examiner.outputs(sample)
-    direction = (np.arange(outputs.size) == output).astype(float)
-    down, up = (examiner.maximize(sample, epsilon, sign * direction) for sign in (-1, 1))
-    points = (end.point for end in (down, up) if end.point is not None)
-    seen = [outputs[output], *(examiner.model.replay(x)[output] for x in points)]
-    figures = (-down.upper, min(seen), seen[0], max(seen), up.upper)
+def _bound(verifier: InputVerifier, sample: Sample, epsilon: float, output: int) -> TaskResult:
+    start, values = time.perf_counter(), verifier.outputs(sample)
+    region = verifier.space.region(sample.stored, epsilon)
+    found = bound_outputs(verifier.model, region, values, [output], verifier.options)
+    figures = (getattr(found, name).item() for name in _FIGURES)
     fields = {
         "epsilon": epsilon,
         "output": output,
-        "timed_out": down.statistics.timed_out or up.statistics.timed_out,
+        "timed_out": found.timed_out,
         "seconds": round(time.perf_counter() - start, 3),
     }
-    finite = (float(figure) + 0.0 if math.isfinite(figure) else None for figure in figures)
-    return Result(fields | dict(zip(_FIGURES, finite, strict=True)))
+    finite = (figure if math.isfinite(figure) else None for figure in figures)
+    return TaskResult(fields | dict(zip(_FIGURES, finite, strict=True)))
 
 
 def _show(study: Study, saved: bool, records: list[Record], every_one: bool) -> None:

@@ -2,20 +2,21 @@
 
 import argparse
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 
 from stairverify.cli.features import Features
 from stairverify.cli.options import GROWS, clip_range
-from stairverify.cli.space import InputSpace, grid_slack, tidied
 from stairverify.cli.terminal import counted, listed
 from stairverify.errors import InputError
 from stairverify.formats.imported import ImportedModel
 from stairverify.formats.reading import about
 from stairverify.model.arrays import Array
-from stairverify.model.changes import Kinds
+from stairverify.questions.preprocessing import Preprocessing, input_space, with_kinds
+from stairverify.questions.space import InputSpace
 
 _UNLIMITED = "[-inf, inf]"
 _MOST_IN_ORDER = 8
@@ -50,21 +51,34 @@ def read_space(
     reach = np.where(fixed, 0, reach)
     if not reach.any():
         raise InputError("every feature is fixed, so nothing may move: use --epsilon 0 for that")
-    space = InputSpace(options.scale, options.offset, mean, std, low, high, reach)
-    space = _with_kinds(space, options, features)
-    if input_type is not None and input_type.kind in "iu":
-        space = _for_integer_type(space, input_type)
-    return _for_whole_numbers(space) if options.integer else space
-
-
-def _with_kinds(space: InputSpace, options: argparse.Namespace, features: Features) -> InputSpace:
     amounts = {"brightness": options.brightness, "contrast": options.contrast}
     growing = [name for name, amount in amounts.items() if amount == GROWS]
     if len(growing) + any((options.features, options.patch, options.feature_epsilon)) > 1:
         raise InputError(f"epsilon can stand for only one change: give --{growing[0]} a number")
-    brightness, contrast = (0.0 if at in (None, GROWS) else float(at) for at in amounts.values())
-    kinds = Kinds(brightness, contrast, options.features, options.patch and tuple(options.patch))
-    return replace(space, shape=features.picture, kinds=kinds, growing=(*growing, None)[0])
+    preprocessing = Preprocessing(options.scale, options.offset, mean, std, (low, high))
+    with _about_ranges():
+        space = input_space(preprocessing, (features.size,), reach, input_type)
+    brightness, contrast = (at if at == GROWS else float(at or 0) for at in amounts.values())
+    patch = options.patch and tuple(options.patch)
+    space = with_kinds(space, brightness, contrast, options.features, patch)
+    space = replace(space, shape=features.picture)
+    if not options.integer:
+        return space
+    if not space.allows_step(float(abs(space.scale))):
+        raise InputError(
+            f"the model takes {input_type}, but a stored unit is not a whole number of "
+            "its units: leave out --integer"
+        )
+    with _about_ranges():
+        return space.for_whole_numbers()
+
+
+@contextmanager
+def _about_ranges() -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{error}: see --clip, --feature-min, --feature-max") from None
 
 
 def quantized(
@@ -80,33 +94,6 @@ def quantized(
     real = np.rint(space.normalized(space.scaled(stored)) / levels.scale) + levels.zero_point
     clipped = real.clip(np.iinfo(kind).min, np.iinfo(kind).max)
     return clipped.astype(kind), np.count_nonzero(clipped != real)
-
-
-def _for_integer_type(space: InputSpace, kind: np.dtype) -> InputSpace:
-    """All of the type's values count, whichever of them the stored values can stand for."""
-    first, last = _whole_ends(space.normalized(space.low), space.normalized(space.high))
-    first, last = np.maximum(first, np.iinfo(kind).min), np.minimum(last, np.iinfo(kind).max)
-    low, high = space.denormalized(first), space.denormalized(last)
-    return replace(space, low=low, high=high, unit=space.std, model_type=kind)
-
-
-def _for_whole_numbers(space: InputSpace) -> InputSpace:
-    unit = np.full(space.std.size, float(abs(space.scale)))
-    if space.model_type is not None and (tidied(unit / space.std) % 1).any():
-        raise InputError(
-            f"the model takes {space.model_type.name}, but a stored unit is not a whole number of "
-            "its units: leave out --integer"
-        )
-    ends = (np.array([space.low, space.high]) - float(space.offset)) / float(space.scale)
-    low, high = np.sort(space.scaled(np.array(_whole_ends(*np.sort(ends, axis=0)))), axis=0)
-    return replace(space, low=low, high=high, unit=unit, stores_whole=True)
-
-
-def _whole_ends(low: Array, high: Array) -> tuple[Array, Array]:
-    first, last = np.ceil(low - grid_slack(low)), np.floor(high + grid_slack(high))
-    if (first > last).any():
-        raise InputError("a range holds no whole number: see --clip, --feature-min, --feature-max")
-    return first, last
 
 
 def space_facts(

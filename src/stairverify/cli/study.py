@@ -11,15 +11,12 @@ from functools import cached_property
 import numpy as np
 
 from stairverify.cli.admission import check_inputs
-from stairverify.cli.examiner import Sample
 from stairverify.cli.features import Features
-from stairverify.cli.goals import Aim
 from stairverify.cli.inputs import read_inputs
 from stairverify.cli.options import clip_range
 from stairverify.cli.source import ModelSource
-from stairverify.cli.space import InputSpace
 from stairverify.cli.space_options import grid_notes, quantized, read_space, space_facts
-from stairverify.cli.terminal import say, show_notes
+from stairverify.cli.terminal import listed, say, show_notes
 from stairverify.errors import InputError
 from stairverify.formats.data.arrays import squeezed
 from stairverify.formats.data.datasets import Dataset
@@ -28,6 +25,9 @@ from stairverify.formats.tracing.builder import UNBOUNDED
 from stairverify.model.arrays import Array
 from stairverify.model.network import Arithmetic
 from stairverify.model.region import Region
+from stairverify.questions.asking import Sample
+from stairverify.questions.goals import Requirement
+from stairverify.questions.space import InputSpace
 from stairverify.verifiers.parts import evaluation_seconds
 
 _CHECKED_INPUTS, _CHECKED_VALUES = 500, 2**22  # the most that the import check gets
@@ -40,7 +40,7 @@ class Study:
     data: Dataset
     features: Features
     space: InputSpace
-    aim: Aim
+    requirement: Requirement
     rows: list[int]  # those of the data that are selected
     facts: dict[str, str]  # how all this was understood, for people to check
     notes: list[str]
@@ -72,7 +72,7 @@ class Study:
 
 def prepare(options: argparse.Namespace, regression: bool, epsilons: Sequence[float] = ()) -> Study:
     """Read everything, and say how it was understood."""
-    source, model, aim, data = _model_and_data(ModelSource.of(options), options, regression)
+    source, model, requirement, data = _model_and_data(ModelSource.of(options), options, regression)
     rows = _selected(options.select, len(data.inputs))
     named = len(data.features) == model.network.input_size
     picture = next((s for s in (model.input_shape, data.shape) if len(squeezed(s)) > 1), data.shape)
@@ -112,13 +112,13 @@ def prepare(options: argparse.Namespace, regression: bool, epsilons: Sequence[fl
         "inputs": f"{len(rows):,} of {len(data.inputs):,}, as {formula}"
         f": from {ends.min():g} to {ends.max():g}",
         **space_facts(options, space, features),
-        **aim.facts(data.label_origin),
+        **_requirement_facts(requirement, data.label_origin),
         "proofs": source.guarantee(model),
     }
     show_notes(notes)
     for subject, fact in facts.items():
         say(f"{subject:<9} {fact}")
-    return Study(source, model, data, features, space, aim, rows, facts, notes)
+    return Study(source, model, data, features, space, requirement, rows, facts, notes)
 
 
 def _quantized(
@@ -143,11 +143,11 @@ def _size_notes(model: ImportedModel, region: Region, seconds: float) -> list[st
 
 def _model_and_data(
     source: ModelSource, options: argparse.Namespace, regression: bool
-) -> tuple[ModelSource, ImportedModel, Aim, Dataset]:
+) -> tuple[ModelSource, ImportedModel, Requirement, Dataset]:
     model = source.read()
     try:
-        aim = Aim.of(options, model, regression)
-        return source, model, aim, read_inputs(options, model, aim.classes)
+        requirement = _requirement(options, model, regression)
+        return source, model, requirement, read_inputs(options, model, requirement.classes)
     except InputError:
         if model.batch > 1:
             with suppress(InputError):
@@ -169,3 +169,32 @@ def _selected(spans: list[tuple[int, int | None]] | None, count: int) -> list[in
 def _some(stored: Array) -> Array:
     most = min(_CHECKED_INPUTS, max(_CHECKED_VALUES // stored.shape[1], 1))
     return stored[:: math.ceil(len(stored) / most)]
+
+
+def _requirement(
+    options: argparse.Namespace, model: ImportedModel, regression: bool
+) -> Requirement:
+    outputs = model.network.output_size
+    if not regression:
+        return Requirement(model.classes, ties=options.ties)
+    if model.dropped:
+        raise InputError(
+            f"{options.model} ends in a {model.dropped}, of which only the order is verified: "
+            "name the tensor before it with --model-output, or export the model without it"
+        )
+    if (tolerance := getattr(options, "tolerance", None)) is None:
+        return Requirement(None)
+    if len(tolerance) not in (1, outputs):
+        raise InputError(f"--tolerance has {len(tolerance)} values, for {outputs} outputs")
+    if options.method != "auto":
+        raise InputError("--tolerance works only with --method auto")
+    return Requirement(None, tuple(tolerance) * (outputs // len(tolerance)))
+
+
+def _requirement_facts(requirement: Requirement, label_origin: str) -> dict[str, str]:
+    if requirement.tolerance is None:
+        ties = {"ties": "go to the first class"} if requirement.ties == "first" else {}
+        return {"labels": label_origin, **ties} if requirement.classes else {}
+    values = [f"{float(value):g}" for value in requirement.tolerance]
+    within = listed(values if len(set(values)) > 1 else values[:1])
+    return {"outputs": f"must stay within {within} of those for the unchanged input"}

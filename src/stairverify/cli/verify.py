@@ -1,12 +1,12 @@
 """Prove that no input within epsilon changes the class, or find one that does."""
 
 import argparse
+import time
 from collections import defaultdict
 from functools import partial
 
 from stairverify.cli.campaign import Plan, conduct
 from stairverify.cli.destinations import check_destinations
-from stairverify.cli.examiner import Examiner, Result, Sample
 from stairverify.cli.listing import (
     MOST_LISTED,
     goal_heading,
@@ -18,7 +18,9 @@ from stairverify.cli.options import add_epsilons, add_goal, add_study, epsilons
 from stairverify.cli.study import Study, prepare
 from stairverify.cli.tallies import is_misclassified, tallies
 from stairverify.cli.terminal import show_table
+from stairverify.cli.workers import TaskResult, details
 from stairverify.journal import Record
+from stairverify.questions.asking import InputVerifier, Sample
 
 EPILOG = """\
 verdicts:
@@ -54,7 +56,12 @@ def run(options: argparse.Namespace) -> int:
     check_destinations(options)
     study = prepare(options, options.tolerance is not None, asked)
     keys = [(row, epsilon) for row in study.rows for epsilon in asked]
-    fields = [*_FIELDS, "counterexample", *["output"] * (study.aim.classes is None), "reason"]
+    fields = [
+        *_FIELDS,
+        "counterexample",
+        *["output"] * (study.requirement.classes is None),
+        "reason",
+    ]
     show = partial(_show, study, options.output is not None)
     plan = Plan("verify", _verify, keys, ("index", "epsilon"), fields, show)
     statuses = {record["status"] for record in conduct(plan, study, options)}
@@ -62,17 +69,19 @@ def run(options: argparse.Namespace) -> int:
     return next((_EXIT_CODES[status] for status in failing if status in statuses), 0)
 
 
-def _verify(examiner: Examiner, sample: Sample, epsilon: float) -> Result:
-    goal = examiner.goal(sample)
-    answer = examiner.ask(sample, goal, epsilon)
-    fields = {
+def _verify(verifier: InputVerifier, sample: Sample, epsilon: float) -> TaskResult:
+    goal = verifier.goal(sample)
+    start = time.perf_counter()
+    verdict = verifier.ask(sample, goal, epsilon)
+    x = verdict.counterexample
+    fields = goal.fields(None if x is None else verifier.culprit(goal, x)) | {
         "epsilon": epsilon,
-        "status": answer.status,
-        "timed_out": answer.timed_out,
-        "reason": answer.reason,
-        "seconds": round(answer.seconds, 3),
+        "status": verdict.status,
+        "timed_out": verdict.statistics.timed_out,
+        "reason": verdict.reason,
+        "seconds": round(time.perf_counter() - start, 3),
     }
-    return Result(goal.fields(answer.culprit) | fields | answer.details, answer.counterexample)
+    return TaskResult(fields | details(verdict), x)
 
 
 def _show(study: Study, saved: bool, records: list[Record], every_one: bool) -> None:
@@ -118,8 +127,8 @@ def _summarize(study: Study, records: list[Record]) -> None:
     rows = []
     for tally in tallies(records, sorted(groups)):
         chosen = groups[tally.epsilon]
-        wrong = [sum(map(is_misclassified, chosen))] if study.aim.classes else []
+        wrong = [sum(map(is_misclassified, chosen))] if study.requirement.classes else []
         counts = [tally.inputs, tally.robust, tally.unsafe, tally.unknown, *wrong]
         rows.append([f"{tally.epsilon:g}", *counts, f"{sum(r['seconds'] for r in chosen):.2f}"])
     heading = ["epsilon", "inputs", "robust", "unsafe", "unknown"]
-    show_table([*heading, *["misclassified"] * bool(study.aim.classes), "seconds"], rows)
+    show_table([*heading, *["misclassified"] * bool(study.requirement.classes), "seconds"], rows)

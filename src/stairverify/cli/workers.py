@@ -1,6 +1,7 @@
 """Running tasks in this process or in several, behind a progress bar."""
 
 import itertools
+import math
 import multiprocessing
 import os
 import signal
@@ -9,26 +10,54 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent import futures
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from stairverify.cli.examiner import Effort, Examiner, Result
-from stairverify.cli.goals import Aim
 from stairverify.cli.source import ModelSource
-from stairverify.cli.space import InputSpace
 from stairverify.cli.study import Study
 from stairverify.errors import StairverifyError
+from stairverify.journal import Record
+from stairverify.model.arrays import Array
+from stairverify.questions.asking import InputVerifier, VerifierOptions
+from stairverify.questions.goals import Requirement
+from stairverify.questions.space import InputSpace
+from stairverify.verifiers.results import Verdict
+
+UNKNOWN_FIELDS = "lead_lower", "lead_upper", "advice"
+
+
+@dataclass(frozen=True)
+class TaskResult:
+    """What a task ends in."""
+
+    fields: Record
+    counterexample: Array | None = None
+
+
+def details(verdict: Verdict | None) -> Record:
+    """The fields on a proof's certificate, or on an unknown."""
+    if verdict is None:
+        return {}
+    if verdict.status != "unknown":
+        name = verdict.certificate and verdict.certificate.name
+        return {"certificate": name, "uncertified": verdict.uncertified}
+    leads = (0 - end if math.isfinite(end) else None for end in (verdict.upper, verdict.lower))
+    return dict(zip(UNKNOWN_FIELDS, (*leads, verdict.advice), strict=True))
+
 
 Key = tuple[Any, ...]  # an input's number, and what else tells its tasks apart
-Work = Callable[..., Result]  # takes an examiner, the input's sample and the rest of the key
-Results = Generator[tuple[Key, Result], None, None]
+Work = Callable[..., TaskResult]  # takes a verifier, the input's sample and the rest of the key
+Results = Generator[tuple[Key, TaskResult], None, None]
 
 _QUEUED = 4  # tasks for each worker
 
 
-def run_tasks(work: Work, keys: Sequence[Key], study: Study, effort: Effort, jobs: int) -> Results:
+def run_tasks(
+    work: Work, keys: Sequence[Key], study: Study, effort: VerifierOptions, jobs: int
+) -> Results:
     """Results in the order in which they finish. Closing the generator ends the workers."""
     from tqdm import tqdm
 
@@ -47,22 +76,24 @@ def run_tasks(work: Work, keys: Sequence[Key], study: Study, effort: Effort, job
             results.close()
 
 
-def _here(work: Work, keys: Sequence[Key], study: Study, effort: Effort) -> Results:
-    examiner = Examiner(study.model, study.space, study.aim, effort)
+def _here(work: Work, keys: Sequence[Key], study: Study, effort: VerifierOptions) -> Results:
+    verifier = InputVerifier(study.model, study.space, study.requirement, effort)
     with threadpool_limits(1):
         for key in keys:
-            yield key, work(examiner, study.sample(key[0]), *key[1:])
+            yield key, work(verifier, study.sample(key[0]), *key[1:])
 
 
 def _in_parallel(
-    work: Work, keys: Sequence[Key], study: Study, effort: Effort, workers: int
+    work: Work, keys: Sequence[Key], study: Study, effort: VerifierOptions, workers: int
 ) -> Results:
     # Forking would copy the threads of a runtime or a solver in an unusable state.
     context = multiprocessing.get_context("spawn")
     others = set(multiprocessing.active_children())
-    make = partial(_examiner, study.source, study.model_fingerprint, study.space, study.aim, effort)
+    make = partial(
+        _verifier, study.source, study.model_fingerprint, study.space, study.requirement, effort
+    )
     waiting = iter(keys)
-    pending: dict[futures.Future[Result], Key] = {}
+    pending: dict[futures.Future[TaskResult], Key] = {}
     with futures.ProcessPoolExecutor(workers, context, _start_worker, (make,)) as pool:
         try:
             while True:
@@ -95,12 +126,12 @@ def _interrupts_held() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
-_worker_examiner: Callable[[], Examiner]
+_worker_verifier: Callable[[], InputVerifier]
 
 
-def _start_worker(make: Callable[[], Examiner]) -> None:
-    global _worker_examiner
-    _worker_examiner = cache(make)  # made in the first task, whose errors reach the parent
+def _start_worker(make: Callable[[], InputVerifier]) -> None:
+    global _worker_verifier
+    _worker_verifier = cache(make)  # made in the first task, whose errors reach the parent
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C does
     threadpool_limits(1)
     threading.Thread(target=_exit_with_parent, daemon=True).start()
@@ -112,15 +143,19 @@ def _exit_with_parent() -> None:
         os._exit(1)
 
 
-def _in_worker(work: Work, *task: Any) -> Result:
-    return work(_worker_examiner(), *task)
+def _in_worker(work: Work, *task: Any) -> TaskResult:
+    return work(_worker_verifier(), *task)
 
 
-def _examiner(
-    source: ModelSource, fingerprint: str, space: InputSpace, aim: Aim, effort: Effort
-) -> Examiner:
+def _verifier(
+    source: ModelSource,
+    fingerprint: str,
+    space: InputSpace,
+    requirement: Requirement,
+    effort: VerifierOptions,
+) -> InputVerifier:
     """Each worker reads the model again, as a runtime cannot be sent to another process."""
     model = source.checked(source.read())
     if source.fingerprint(model) != fingerprint:
         raise StairverifyError(f"{source.path} changed while the run started")
-    return Examiner(model, space, aim, effort)
+    return InputVerifier(model, space, requirement, effort)

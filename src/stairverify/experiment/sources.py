@@ -23,7 +23,10 @@ _STEPS = {
     "report": ("experiment/",),
 }
 _JOB = tuple(f"experiment/{name}.py" for name in ("job", "measure", "mnist", "records"))
-_NO_VERIFIER = ("certificates/", "cli/", "experiment/", "formats/", "properties/", "__main__.py")
+_NO_VERIFIER = (
+    *("certificates/", "cli/", "experiment/", "formats/", "properties/", "questions/"),
+    "__main__.py",
+)
 _SEARCH = (
     "search/",
     *(f"verifiers/{name}.py" for name in ("auto", "branch_and_bound", "falsifier", "progress")),

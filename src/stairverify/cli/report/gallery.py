@@ -26,11 +26,13 @@ def input_title(study: Study, row: int) -> str:
 
 def card(study: Study, record: Record, x: Array) -> Markup:
     row = record["index"]
-    unchanged = study.aim.outputs(study.model, study.space.model_input(study.data.inputs[row]))
-    outputs = study.aim.outputs(study.model, x)
+    unchanged = study.requirement.outputs(
+        study.model, study.space.model_input(study.data.inputs[row])
+    )
+    outputs = study.requirement.outputs(study.model, x)
     # A counterexample that was found anew may have another culprit than the record names.
-    culprit = study.aim.goal(unchanged, record["label"]).culprit(outputs) or 0
-    if study.aim.classes:
+    culprit = study.requirement.goal(unchanged, record["label"]).culprit(outputs) or 0
+    if study.requirement.classes:
         change = f"{class_title(study, record['label'])} → {class_title(study, culprit)}"
     else:
         change = f"output {culprit}: {unchanged[culprit]:g} → {outputs[culprit]:g}"

@@ -65,7 +65,7 @@ def page(
         _facts(study.facts),
         *(tag("p", f"Note: {note}", class_="note") for note in warnings),
         *_overall(study, tallies(records, plotted), tallies(records, listed)),
-        *(_by_class(study, records, listed) if study.aim.classes else ()),
+        *(_by_class(study, records, listed) if study.requirement.classes else ()),
         *_counterexamples(study, records, find),
         *_inputs(study, records, step),
         *_advice(study, records),
@@ -91,8 +91,12 @@ def _evidence(evidence: Record, records: Sequence[Record]) -> dict[str, str]:
 
 
 def _overall(study: Study, plotted: list[Tally], listed: list[Tally]) -> list[Markup]:
-    holds = "keep their label" if study.aim.classes else "keep their outputs within the tolerance"
-    title = "Certified accuracy" if study.aim.classes else "Certified inputs"
+    holds = (
+        "keep their label"
+        if study.requirement.classes
+        else "keep their outputs within the tolerance"
+    )
+    title = "Certified accuracy" if study.requirement.classes else "Certified inputs"
     meanings = {
         "robust": "robust: proved",
         "unknown": "unknown: neither was shown",
@@ -163,12 +167,19 @@ def _inputs(study: Study, records: Sequence[Record], step: Fraction | None) -> l
         record, (proved, broken, remark) = groups[row][0], standings[row]
         if is_misclassified(record):
             remark = f"misclassified as {class_title(study, record['predicted'])}"
-        label = [class_title(study, record["label"])] if study.aim.classes else []
+        label = [class_title(study, record["label"])] if study.requirement.classes else []
         ends = ("–" if end is None else f"{end:g}" for end in (proved, broken))
         rows.append([input_title(study, row), row, *label, *ends, remark])
     if not rows:
         return []
-    heading = ["input", "index", *["label"] * bool(study.aim.classes), "proved to", "broken at", ""]
+    heading = [
+        "input",
+        "index",
+        *["label"] * bool(study.requirement.classes),
+        "proved to",
+        "broken at",
+        "",
+    ]
     among = f"{len(rows):,} of {len(weak):,}" if len(rows) < len(weak) else f"{len(rows):,}"
     summary = tag("summary", f"{among}, the weakest first")
     details = tag("details", summary, table(heading, rows), open="" if len(rows) <= 20 else None)

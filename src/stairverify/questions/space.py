@@ -8,10 +8,11 @@ Epsilons and ranges are about the scaled value.
 import math
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from stairverify.errors import InputError
 from stairverify.formats.tracing.builder import UNBOUNDED, InputRange
 from stairverify.model.arrays import Array
 from stairverify.model.box import Box, box_between
@@ -21,6 +22,14 @@ from stairverify.model.region import Region
 # A number that was saved or printed in single precision may be off by this share.
 FLOAT32_ERROR = 2e-7
 _NEARLY = 0.01  # of a step: the most that such an error is taken to be
+_NEARLY_WHOLE = 1e-3  # covers k/255 printed with six digits, times 255
+
+
+class InputFault(NamedTuple):
+    row: int
+    feature: int
+    cause: Literal["type", "range"]
+    complaint: str
 
 
 @dataclass(frozen=True)
@@ -103,6 +112,10 @@ class InputSpace:
             kinds, epsilon = replace(kinds, **amount), 0
         if kinds == Kinds():
             return self.box(stored, epsilon)
+        return self.changes(stored, epsilon, kinds)
+
+    def changes(self, stored: Array, epsilon: float, kinds: Kinds) -> Region:
+        """A region whose `nominal` is the unchanged input, also where a range cuts it."""
         box, centre = self.box(stored, epsilon), self._clipped(self.scaled(stored))
         clip = self.normalized(self.low), self.normalized(self.high)
         box = box_between(self.normalized(centre), (box.lower, box.upper), clip, box.step)
@@ -115,6 +128,38 @@ class InputSpace:
         """For each feature, the least epsilon that lets it reach the model's input `x`."""
         change = np.abs(x - self.model_input(stored)) * self.std
         return np.divide(change, self.reach, out=np.zeros(change.size), where=self.reach > 0)
+
+    def for_integer_type(self, kind: np.dtype) -> "InputSpace":
+        """All of the type's values count, whichever of them the stored values can stand for."""
+        first, last = _whole_ends(self.normalized(self.low), self.normalized(self.high))
+        first, last = np.maximum(first, np.iinfo(kind).min), np.minimum(last, np.iinfo(kind).max)
+        low, high = self.denormalized(first), self.denormalized(last)
+        return replace(self, low=low, high=high, unit=self.std, model_type=kind)
+
+    def for_whole_numbers(self) -> "InputSpace":
+        unit = np.full(self.std.size, float(abs(self.scale)))
+        ends = (np.array([self.low, self.high]) - float(self.offset)) / float(self.scale)
+        low, high = np.sort(self.scaled(np.array(_whole_ends(*np.sort(ends, axis=0)))), axis=0)
+        return replace(self, low=low, high=high, unit=unit, stores_whole=True)
+
+    def allows_step(self, unit: Array | float) -> bool:
+        return self.model_type is None or not (tidied(unit / self.std) % 1).any()
+
+    def first_fault(self, stored: Array, clip: InputRange = UNBOUNDED) -> InputFault | None:
+        """A value that is not in the space, of inputs in rows."""
+        scaled = self.scaled(stored).clip(*clip)
+        if self.model_type is not None:
+            x, limits = (scaled - self.mean) / self.std, np.iinfo(self.model_type)
+            slack = np.maximum(grid_slack(x), _NEARLY_WHOLE)
+            if at := first_true(np.abs(x - np.rint(x).clip(limits.min, limits.max)) > slack):
+                taken = f"{self.model_type.name}, whole numbers from {limits.min} to {limits.max}"
+                return InputFault(*at, "type", f"{x[at]:.8g}, but the model takes {taken}")
+            scaled = self.denormalized(np.rint(x))
+        below, above = FLOAT32_ERROR * (np.abs([self.low, self.high]) + abs(float(self.offset)))
+        if at := first_true((scaled < self.low - below) | (scaled > self.high + above)):
+            ends = f"[{self.low[at[1]]:g}, {self.high[at[1]]:g}]"
+            return InputFault(*at, "range", f"{scaled[at]:.8g}, outside its range {ends}")
+        return None
 
     def _clipped(self, scaled: Array) -> Array:
         return np.minimum(np.maximum(scaled, self.low), self.high)
@@ -131,3 +176,14 @@ def tidied(values: Array, step: Array | float = 0) -> Array:
     with np.errstate(invalid="ignore"):
         close = np.abs(values - nearest) <= 1e-12 * np.abs(values) + 1e-9 * step
     return np.where(close, nearest, values)
+
+
+def first_true(wrong: Array) -> tuple[int, int] | None:
+    return divmod(int(wrong.argmax()), wrong.shape[1]) if wrong.any() else None
+
+
+def _whole_ends(low: Array, high: Array) -> tuple[Array, Array]:
+    first, last = np.ceil(low - grid_slack(low)), np.floor(high + grid_slack(high))
+    if (first > last).any():
+        raise InputError("a range holds no whole number")
+    return first, last

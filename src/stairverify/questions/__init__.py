@@ -1,0 +1,1 @@
+"""Questions about one input: its class, a tolerance, its radius and the range of its outputs."""
