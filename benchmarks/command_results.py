@@ -19,12 +19,13 @@ from unittest import mock
 
 import numpy as np
 
-from stairverify.cli import campaign, main
-from stairverify.cli.results import ResultFile
+from stairverify.cli import main
+from stairverify.runs import batch
+from stairverify.runs.results import ResultFile
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 # All that `--output` adds: digests of the question, the journal, and the thread that writes.
-CLOCKED = [(campaign._Campaign, "_result_file")]
+CLOCKED = [(batch._Batch, "_result_file")]
 CLOCKED += [(ResultFile, n) for n in ("resume", "start", "log", "add", "close", "_keep_writing")]
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import stairverify as sv
 
 ORDER = ["model", "proof", "separation", "solvers", "formulations", "search", "certificates"]
-ORDER += ["verifiers", "formats", "properties", "questions", "experiment", "cli"]
+ORDER += ["verifiers", "formats", "properties", "questions", "runs", "experiment", "cli"]
 
 
 def test_importing_loads_nothing_heavy():

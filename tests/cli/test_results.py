@@ -20,8 +20,8 @@ from formats.onnx_models import save
 
 import stairverify as sv
 from stairverify import journal
-from stairverify.cli import campaign, destinations
 from stairverify.questions import goals
+from stairverify.runs import batch, writing
 
 VERIFY = "verify steps.net inputs.csv --epsilon 0.1 0.2"
 RELEASED = {
@@ -169,7 +169,7 @@ def test_other_results_are_set_aside_and_never_used(change, run, asked, monkeypa
     elif change == "data":
         Path("inputs.csv").write_text("a,b,label\n0.125,0.25,0\n0.5,0.75,1\n1,1,0\n")
     elif change == "source":
-        monkeypatch.setattr(campaign, "source_fingerprint", lambda: "another")
+        monkeypatch.setattr(batch, "source_fingerprint", lambda: "another")
     elif change == "verdict":
         Path("out.csv").write_text(Path("out.csv").read_text().replace("robust", "unknown"))
     before = Path("out.csv").read_bytes()
@@ -235,7 +235,7 @@ def test_a_full_disk_loses_no_verdict(run, asked, monkeypatch):
 
     line = f"{VERIFY} 0.01 0.02 0.03 0.04 0.05 --output out.json --counterexamples found"
     with monkeypatch.context() as patch:
-        patch.setattr(destinations, "atomic_write", full)
+        patch.setattr(writing, "atomic_write", full)
         done = run(line)
     assert (done.code, done.err.endswith("out.json: No space left on device\n")) == (1, True)
     assert (

@@ -51,6 +51,8 @@ def test_the_package_offers_its_names_before_it_loads_them():
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
-@pytest.mark.parametrize("part", ["verifiers", "properties.deciding", "cli.workers"])
+@pytest.mark.parametrize(
+    "part", ["verifiers", "properties.deciding", "runs.workers", "questions.radius"]
+)
 def test_any_part_may_be_the_first_to_load(part):
     subprocess.run([sys.executable, "-c", f"import stairverify.{part}"], check=True)

@@ -13,11 +13,12 @@ from stairverify.cli.options import (
     add_model,
     add_model_output,
 )
-from stairverify.cli.terminal import certificate_notes, show_notes
+from stairverify.cli.terminal import show_notes
 from stairverify.deadline import Deadline
 from stairverify.properties.answer import Answer
 from stairverify.properties.deciding import decide
 from stairverify.properties.problem import read_problem
+from stairverify.runs.wording import certificate_notes
 
 EPILOG = """\
 The first line of the output is the answer:

@@ -3,20 +3,14 @@
 import argparse
 import os
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 from stairverify.cli.features import VALUE_OPTIONS, value_file
 from stairverify.cli.inputs import input_files
-from stairverify.errors import InputError, StairverifyError
-from stairverify.files import atomic_write
+from stairverify.errors import InputError
+from stairverify.runs.writing import writing
 
 _SUFFIXES = {"output": (".json", ".csv"), "report": (".html", ".htm")}
-
-
-class WriteError(StairverifyError):
-    """The disk failed. The run goes on, as its verdicts can still be shown."""
 
 
 def check_destinations(options: argparse.Namespace) -> None:
@@ -43,19 +37,6 @@ def files_read(options: argparse.Namespace) -> list[str]:
     """All but the model."""
     values = (value_file(getattr(options, name)) for name in VALUE_OPTIONS)
     return [*input_files(options), *filter(None, values)]
-
-
-def write(path: Path, content: bytes) -> None:
-    with writing(path), atomic_write(path, sole_writer=True) as stream:
-        stream.write(content)
-
-
-@contextmanager
-def writing(path: Path, kind: type[StairverifyError] = WriteError) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise kind(f"cannot write to {path}: {error.strerror or error}") from None
 
 
 def _check_writable(folder: Path) -> None:

@@ -10,12 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from stairverify.cli.options import number, selection
-from stairverify.cli.terminal import counted, listed
 from stairverify.errors import InputError
 from stairverify.formats.data.arrays import split_member
 from stairverify.formats.data.datasets import read_numbers
 from stairverify.formats.reading import about
 from stairverify.model.arrays import Array
+from stairverify.runs.wording import counted, feature_name, listed
 
 VALUE_OPTIONS = ("mean", "std", "feature_epsilon", "feature_min", "feature_max")
 
@@ -31,7 +31,7 @@ class Features:
         return math.prod(self.shape)
 
     def name(self, position: int) -> str:
-        return (self.names and self.names[position]) or f"feature {position}"
+        return feature_name(self.names, position)
 
     def values(self, words: Sequence[str], default: Array | float = math.nan) -> Array:
         """One number for each feature. Those that are left out must have a default."""

@@ -3,11 +3,17 @@
 import argparse
 from collections import Counter
 
-from stairverify.cli.options import add_arithmetic, add_clip, add_model, add_model_output
-from stairverify.cli.source import ModelSource
-from stairverify.cli.terminal import counted, say, show_notes, show_table
+from stairverify.cli.options import (
+    add_arithmetic,
+    add_clip,
+    add_model,
+    add_model_output,
+    model_source,
+)
+from stairverify.cli.terminal import say, show_notes, show_table
 from stairverify.model.activation import PiecewiseLinear, relu
 from stairverify.model.matrices import nonzeros
+from stairverify.runs.wording import counted
 
 EPILOG = """\
 Layers are shown after folding: constants, normalization and chains of elementwise operators are
@@ -27,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    source = ModelSource.of(options)
+    source = model_source(options)
     model = source.checked(source.read())
     network = model.network
     weights = [nonzeros(layer.operator) for layer in network.layers]

@@ -2,23 +2,24 @@
 
 from collections.abc import Callable, Iterable, Sequence
 
-from stairverify.cli.study import Study
-from stairverify.cli.tallies import spans
 from stairverify.cli.terminal import say, show_table
 from stairverify.journal import Record
+from stairverify.runs.tallies import spans
+from stairverify.runs.wording import leads
+from stairverify.runs.workload import Workload
 
 MOST_LISTED = 20
 _MOST_SPANS, _MOST_ADVISED = 200, 5
 
 
 def show_records(
-    study: Study,
+    workload: Workload,
     records: Sequence[Record],
     heading: Sequence[str],
     cells: Callable[[Record], Sequence[object]],
 ) -> None:
     """A row for each: the input's number, the cells, the time, and the input's name if any."""
-    names = [study.name(record["index"]) for record in records]
+    names = [workload.name(record["index"]) for record in records]
     width = len(heading) + 2 + any(names)
     rows = (
         [record["index"], *cells(record), f"{record['seconds']:.2f}", name][:width]
@@ -51,15 +52,6 @@ def show_advice(records: Sequence[Record], where: Callable[[Record], str]) -> No
         say(f"--output and --report have the same for {len(left) - _MOST_ADVISED:,} more")
 
 
-def leads(record: Record) -> str:
-    ends = record["lead_lower"], record["lead_upper"]
-    low, high = (
-        text if end is None else f"{end:.4g}"
-        for end, text in zip(ends, ("-inf", "inf"), strict=True)
-    )
-    return f"the least lead is between {low} and {high}"
-
-
-def goal_heading(study: Study) -> tuple[list[str], str]:
+def goal_heading(workload: Workload) -> tuple[list[str], str]:
     """The fields that say what must hold, and the one that says what broke it."""
-    return (["label"], "rival") if study.requirement.classes else ([], "output")
+    return (["label"], "rival") if workload.requirement.classes else ([], "output")

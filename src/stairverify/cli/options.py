@@ -11,6 +11,7 @@ from stairverify.formats.tracing.builder import UNBOUNDED, InputRange
 from stairverify.model.deployment import RUNTIMES
 from stairverify.model.network import ARITHMETICS
 from stairverify.model.violation import TIES
+from stairverify.runs.source import ModelSource
 from stairverify.search.deeppoly import BOUNDS
 from stairverify.solvers import SOLVERS
 from stairverify.verifiers import METHODS
@@ -122,6 +123,11 @@ def clip_range(options: argparse.Namespace) -> InputRange:
     return low, high
 
 
+def model_source(options: argparse.Namespace) -> ModelSource:
+    read = options.model, clip_range(options), options.arithmetic, options.model_output
+    return ModelSource(*read, runtime=options.runtime)
+
+
 def add_effort(group: argparse._ActionsContainer, timeout: int | None, scope: str) -> None:
     group.add_argument(
         "--timeout",
@@ -136,7 +142,7 @@ def add_effort(group: argparse._ActionsContainer, timeout: int | None, scope: st
     group.add_argument("--solver", choices=SOLVERS, help="(default: one that needs no licence)")
 
 
-def add_study(parser: argparse.ArgumentParser, timeout: int) -> argparse._ArgumentGroup:
+def add_workload(parser: argparse.ArgumentParser, timeout: int) -> argparse._ArgumentGroup:
     """What `verify`, `radius` and `range` share. Returns the group of options about output."""
     add_model(parser)
     add_model_output(parser)

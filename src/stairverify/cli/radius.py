@@ -6,17 +6,17 @@ from collections import defaultdict
 from fractions import Fraction
 from functools import partial
 
-from stairverify.cli.campaign import Plan, conduct
 from stairverify.cli.destinations import check_destinations
 from stairverify.cli.listing import goal_heading, show_advice, show_groups, show_records
-from stairverify.cli.options import add_goal, add_study, positive
-from stairverify.cli.study import Study, prepare
-from stairverify.cli.tallies import is_misclassified, round_epsilons, share, shortfall, tallies
+from stairverify.cli.options import add_goal, add_workload, positive
+from stairverify.cli.preparing import prepare
+from stairverify.cli.running import run_and_show
 from stairverify.cli.terminal import show_table
-from stairverify.cli.workers import TaskResult, details
 from stairverify.journal import Record
-from stairverify.questions.asking import InputVerifier, Sample
-from stairverify.questions.radius import epsilon_grid, search_radius
+from stairverify.questions.radius import epsilon_grid
+from stairverify.runs.tallies import is_misclassified, round_epsilons, share, shortfall, tallies
+from stairverify.runs.tasks import radius_tasks
+from stairverify.runs.workload import Workload
 
 EPILOG = """\
 The true radius lies between 'proved' and 'broken'. Both are multiples of the step, and they are
@@ -27,7 +27,6 @@ examples:
   stairverify radius model.onnx digit.png --scale 1/255 --clip 0 1 --step 1/255 --timeout 60
 """
 _CURVE_ROWS = 10
-_FIELDS = ("label", "predicted", "proved", "broken", "seconds", "rival", "counterexample")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -42,38 +41,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="EPSILON",
         help="where the search ends (default: the widest range, or else 1 or 255 whole steps)",
     )
-    add_goal(parser, add_study(parser, timeout=10))
+    add_goal(parser, add_workload(parser, timeout=10))
 
 
 def run(options: argparse.Namespace) -> None:
     check_destinations(options)
-    study = prepare(options, regression=options.tolerance is not None)
+    workload = prepare(options, regression=options.tolerance is not None)
     clip_width = options.clip and options.clip[1] - options.clip[0]
-    step, steps = epsilon_grid(study.space, options.step, options.max_epsilon, clip_width, "--step")
-    keys = [(row,) for row in study.rows]
-    fields = [*_FIELDS, *["output"] * (study.requirement.classes is None), "timed_out", "reason"]
-    show = partial(_show, study, step, options.output is not None)
-    settings = {"step": step, "max_epsilon": steps * step}
-    work = partial(_search, step, steps)
-    conduct(Plan("radius", work, keys, ("index",), fields, show, settings), study, options)
+    step, steps = epsilon_grid(
+        workload.space, options.step, options.max_epsilon, clip_width, "--step"
+    )
+    show = partial(_show, workload, step, options.output is not None)
+    run_and_show(radius_tasks(workload, step, steps), workload, options, show)
 
 
-def _search(step: Fraction, steps: int, verifier: InputVerifier, sample: Sample) -> TaskResult:
-    goal = verifier.goal(sample)
-    found = search_radius(verifier, sample, goal, step, steps)
-    fields = {n: getattr(found, n) for n in ("proved", "broken", "timed_out", "reason")}
-    fields |= details(found.undecided) | details(found.proof) | {"seconds": round(found.seconds, 3)}
-    return TaskResult(goal.fields(found.output) | fields, found.counterexample)
-
-
-def _show(study: Study, step: Fraction, saved: bool, records: list[Record], _: bool) -> None:
-    asked, culprit = goal_heading(study)
+def _show(workload: Workload, step: Fraction, saved: bool, records: list[Record], _: bool) -> None:
+    asked, culprit = goal_heading(workload)
 
     def cells(record: Record) -> list[object]:
         ends = [None if record[end] is None else f"{record[end]:g}" for end in ("proved", "broken")]
         return [*(record[name] for name in asked), *ends, record[culprit]]
 
-    show_records(study, records, [*asked, "proved", "broken", culprit], cells)
+    show_records(workload, records, [*asked, "proved", "broken", culprit], cells)
     if len(records) > 1:
         _summarize(records, step)
     groups = defaultdict(list)

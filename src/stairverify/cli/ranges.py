@@ -2,22 +2,20 @@
 
 import argparse
 import math
-import time
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from functools import partial
 
 import numpy as np
 
-from stairverify.cli.campaign import Plan, conduct
 from stairverify.cli.destinations import check_destinations
 from stairverify.cli.listing import MOST_LISTED, show_groups, show_records
-from stairverify.cli.options import add_epsilons, add_study, epsilons
-from stairverify.cli.study import Study, prepare
+from stairverify.cli.options import add_epsilons, add_workload, epsilons
+from stairverify.cli.preparing import prepare
+from stairverify.cli.running import run_and_show
 from stairverify.cli.terminal import show_table
-from stairverify.cli.workers import TaskResult
 from stairverify.journal import Record
-from stairverify.questions.asking import InputVerifier, Sample
-from stairverify.questions.ranges import bound_outputs
+from stairverify.runs.tasks import FIGURES, range_tasks
+from stairverify.runs.workload import Workload
 
 EPILOG = """\
 Every output that the model can give lies between 'lower' and 'upper', also after a time-out.
@@ -26,46 +24,26 @@ It does give 'lowest' and 'highest', so the true range lies between the two pair
 examples:
   stairverify range model.onnx sensors.csv --epsilon 0.1 --output ranges.csv
 """
-_FIGURES = ("lower", "lowest", "value", "highest", "upper")
 _DIGITS = 6
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_epsilons(parser)
-    add_study(parser, timeout=10)
+    add_workload(parser, timeout=10)
 
 
 def run(options: argparse.Namespace) -> None:
     asked = epsilons(options)
     check_destinations(options)
-    study = prepare(options, regression=True, epsilons=asked)
-    outputs = range(study.model.network.output_size)
-    keys = [(row, epsilon, at) for row in study.rows for epsilon in asked for at in outputs]
-    key_fields = ("index", "epsilon", "output")
-    fields = [*key_fields[1:], *_FIGURES, "timed_out", "seconds"]
-    show = partial(_show, study, options.output is not None)
-    conduct(Plan("range", _bound, keys, key_fields, fields, show), study, options)
+    workload = prepare(options, regression=True, epsilons=asked)
+    show = partial(_show, workload, options.output is not None)
+    run_and_show(range_tasks(workload, asked), workload, options, show)
 
 
-def _bound(verifier: InputVerifier, sample: Sample, epsilon: float, output: int) -> TaskResult:
-    start, values = time.perf_counter(), verifier.outputs(sample)
-    region = verifier.space.region(sample.stored, epsilon)
-    found = bound_outputs(verifier.model, region, values, [output], verifier.options)
-    figures = (getattr(found, name).item() for name in _FIGURES)
-    fields = {
-        "epsilon": epsilon,
-        "output": output,
-        "timed_out": found.timed_out,
-        "seconds": round(time.perf_counter() - start, 3),
-    }
-    finite = (figure if math.isfinite(figure) else None for figure in figures)
-    return TaskResult(fields | dict(zip(_FIGURES, finite, strict=True)))
-
-
-def _show(study: Study, saved: bool, records: list[Record], every_one: bool) -> None:
+def _show(workload: Workload, saved: bool, records: list[Record], every_one: bool) -> None:
     if every_one or not saved or len(records) <= MOST_LISTED:
-        show_records(study, records, ["epsilon", "output", *_FIGURES], _cells)
-    if len(study.rows) > 1:
+        show_records(workload, records, ["epsilon", "output", *FIGURES], _cells)
+    if len(workload.rows) > 1:
         groups: dict[tuple[float, int], list[Record]] = {}
         for record in records:
             groups.setdefault((record["epsilon"], record["output"]), []).append(record)
@@ -76,7 +54,7 @@ def _show(study: Study, saved: bool, records: list[Record], every_one: bool) -> 
 
 
 def _cells(record: Record) -> list[object]:
-    seen = [None if record[name] is None else f"{record[name]:g}" for name in _FIGURES[1:-1]]
+    seen = [None if record[name] is None else f"{record[name]:g}" for name in FIGURES[1:-1]]
     lower, upper = _ends(record)
     return [f"{record['epsilon']:g}", record["output"], _down(lower), *seen, _up(upper)]
 

@@ -10,13 +10,13 @@ import numpy as np
 
 from stairverify.cli.features import Features
 from stairverify.cli.options import GROWS, clip_range
-from stairverify.cli.terminal import counted, listed
 from stairverify.errors import InputError
 from stairverify.formats.imported import ImportedModel
 from stairverify.formats.reading import about
 from stairverify.model.arrays import Array
 from stairverify.questions.preprocessing import Preprocessing, input_space, with_kinds
 from stairverify.questions.space import InputSpace
+from stairverify.runs.wording import counted, listed
 
 _UNLIMITED = "[-inf, inf]"
 _MOST_IN_ORDER = 8

@@ -2,13 +2,12 @@
 
 import errno
 import os
-import shlex
 import sys
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from pathlib import Path
 from typing import Any, TextIO
+
+from stairverify.runs.wording import printable
 
 
 class GuardedStream:
@@ -63,19 +62,6 @@ def show_notes(notes: Iterable[str]) -> None:
         complain(f"note: {note}")
 
 
-def certificate_notes(folder: Path, names: Iterable[object], causes: Iterable[object]) -> list[str]:
-    """From each result's certificate, and from why it has none."""
-    notes = [
-        f"{counted(count, 'proof')} without a certificate: {cause}"
-        for cause, count in Counter(filter(None, causes)).items()
-    ]
-    if count := len(set(filter(None, names))):
-        place = shlex.quote(str(folder))
-        command = f"stairverify-audit {place}/network.npz {place}/proof-*.npz"
-        notes.append(f"{counted(count, 'certificate')}, to check with: {command}")
-    return notes
-
-
 def show_table(heading: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """A column called `name` is set flush left, and None is a dash."""
     cells = (["-" if cell is None else printable(str(cell)) for cell in row] for row in rows)
@@ -84,19 +70,3 @@ def show_table(heading: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     sides = ["<" if title == "name" else ">" for title in heading]
     layout = "  ".join(f"{{:{side}{width}}}" for side, width in zip(sides, widths, strict=True))
     print("".join(f"\n{layout.format(*line).rstrip()}" for line in lines))
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
-def listed(words: Sequence[str], most: int = 8) -> str:
-    more = f" and {len(words) - most:,} more" if len(words) > most else ""
-    return ", ".join(words[:most]) + more
-
-
-def printable(line: str) -> str:
-    """Names from a file must not break the line or send the terminal commands."""
-    if line.isprintable():
-        return line
-    return "".join(mark if mark.isprintable() else ascii(mark)[1:-1] for mark in line)

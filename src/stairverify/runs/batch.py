@@ -1,85 +1,71 @@
 """A run of many tasks that loses no result, and goes on from where an earlier one stopped."""
 
-import argparse
-from collections.abc import Callable, Sequence
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import replace
 from functools import cached_property
 from importlib.metadata import version
 from pathlib import Path
 
 from stairverify.certificates.folder import BY_A_SOLVER, IN_PARTS, CertificateFolder
-from stairverify.cli.counterexamples import Folder, breaking_epsilon, file_name
-from stairverify.cli.destinations import WriteError, write
-from stairverify.cli.evidence import evidence
-from stairverify.cli.fingerprint import fingerprint, source_fingerprint
-from stairverify.cli.layouts import VERSION
-from stairverify.cli.report.page import MOST_COUNTEREXAMPLES, page
-from stairverify.cli.results import ResultFile
-from stairverify.cli.study import Study
-from stairverify.cli.terminal import certificate_notes, complain, counted, show_notes
-from stairverify.cli.workers import UNKNOWN_FIELDS, Key, TaskResult, Work, run_tasks
 from stairverify.journal import Record
 from stairverify.model.arrays import Array
-from stairverify.questions.asking import InputVerifier, VerifierOptions
+from stairverify.questions.asking import InputVerifier
 from stairverify.questions.radius import NOT_FOUND_AGAIN
-
-_SETTINGS = (
-    *("model", "labels", "scale", "offset", "clip", "method", "solver", "timeout", "mean", "std"),
-    *("feature_epsilon", "feature_min", "feature_max", "fixed", "tolerance"),
-    *("arithmetic", "integer", "ties", "label", "classes", "columns", "skip_columns"),
-    *("model_output", "bounds", "runtime", "brightness", "contrast", "features", "patch"),
-    *("quantize", "raw_type"),
-)
-
-
-@dataclass(frozen=True)
-class Plan:
-    command: str
-    work: Work
-    keys: Sequence[Key]  # of the tasks, in the order of work
-    key_fields: Sequence[str]
-    fields: Sequence[str]  # those of a record that the command adds, in order
-    # Prints the records. With the flag set no file holds them, so it lists every one.
-    show: Callable[[list[Record], bool], None]
-    settings: Record = field(default_factory=dict)  # the command's own, that shape its answers
+from stairverify.runs.counterexamples import CounterexampleFolder, breaking_epsilon, file_name
+from stairverify.runs.evidence import evidence
+from stairverify.runs.fingerprint import fingerprint, source_fingerprint
+from stairverify.runs.layouts import VERSION
+from stairverify.runs.options import RunListener, RunOptions
+from stairverify.runs.report.page import MOST_COUNTEREXAMPLES, page
+from stairverify.runs.results import ResultFile
+from stairverify.runs.tasks import UNKNOWN_FIELDS, Key, TaskList, TaskResult
+from stairverify.runs.wording import certificate_notes, counted
+from stairverify.runs.workers import run_tasks
+from stairverify.runs.workload import Workload
+from stairverify.runs.writing import WriteError, write
 
 
-def conduct(plan: Plan, study: Study, options: argparse.Namespace) -> list[Record]:
+def run_batch(
+    tasks: TaskList, workload: Workload, options: RunOptions, listener: RunListener
+) -> list[Record]:
     """Run the tasks, and show and write the results. A failed write is raised only at the end."""
-    campaign = _Campaign(plan, study, options)
-    records = campaign.run()
-    if folder := campaign.certificates:
-        names = [record["certificate"] for record in records]
-        show_notes(certificate_notes(folder, names, [record["uncertified"] for record in records]))
-    if getattr(options, "report", None) is not None:
+    batch = _Batch(tasks, workload, options, listener)
+    records = batch.run()
+    if folder := options.certificates:
+        names, causes = ([r[name] for r in records] for name in ("certificate", "uncertified"))
+        listener.show_notes(certificate_notes(folder, names, causes))
+    if options.report is not None:
         text = page(
-            study, records, plan.settings.get("step"), campaign.counterexample, campaign.evidence
+            workload, records, tasks.settings.get("step"), batch.counterexample, batch.evidence
         )
-        write(Path(options.report), text.encode())
-    if campaign.failure:
-        raise campaign.failure
+        write(options.report, text.encode())
+    if batch.failure:
+        raise batch.failure
     return records
 
 
-class _Campaign:
-    def __init__(self, plan: Plan, study: Study, options: argparse.Namespace) -> None:
-        self.plan, self.study, self.options = plan, study, options
-        effort = _effort(options, 0)
-        self.certificates = None if effort.certificates is None else Path(effort.certificates)
+class _Batch:
+    def __init__(
+        self, tasks: TaskList, workload: Workload, options: RunOptions, listener: RunListener
+    ) -> None:
+        self.tasks, self.workload, self.options, self.listener = tasks, workload, options, listener
+        self.certificates = options.certificates
         if self.certificates:
-            CertificateFolder(self.certificates, study.model.network)  # to fail before any work
-        self.verifier = InputVerifier(study.model, study.space, study.requirement, effort).changed(
-            certificates=None
+            CertificateFolder(self.certificates, workload.model.network)  # to fail before any work
+        uncertified = replace(options.for_tasks(0), certificates=None)
+        self.verifier = InputVerifier(
+            workload.model, workload.space, workload.requirement, uncertified
         )
-        folder = getattr(options, "counterexamples", None)
-        self.folder = None if folder is None else Folder(Path(folder), study, self.verifier)
+        folder = options.counterexamples
+        self.folder = (
+            None if folder is None else CounterexampleFolder(folder, workload, self.verifier)
+        )
         self.failure: WriteError | None = None
-        self._fields = ["index", "file", *plan.fields, "time_limit", "arithmetic", "id", "digest"]
+        self._fields = ["index", "file", *tasks.fields, "time_limit", "arithmetic", "id", "digest"]
         if "label" in self._fields:
             self._fields.insert(-1, "label_name")
         self._fields += ["certificate", "uncertified", *UNKNOWN_FIELDS] * (
-            "counterexample" in plan.fields
+            "counterexample" in tasks.fields
         )
         self._fields.append("runtime")
         self._records: dict[Key, Record] = {}
@@ -88,7 +74,7 @@ class _Campaign:
 
     @cached_property
     def evidence(self) -> Record:
-        return evidence(self.study, self.options)
+        return evidence(self.workload, self.options)
 
     def run(self) -> list[Record]:
         """Work on what is open, and show the records. An interrupt or a failure keeps them."""
@@ -97,17 +83,17 @@ class _Campaign:
         try:
             if self._file and waiting:
                 self._file.start()
-            effort = _effort(self.options, len(waiting))
-            tasks = run_tasks(self.plan.work, waiting, self.study, effort, self.options.jobs)
-            with closing(tasks):
-                for key, result in tasks:
+            options = self.options.for_tasks(len(waiting))
+            results = run_tasks(self.tasks.work, waiting, self.workload, options, self.options.jobs)
+            with closing(results):
+                for key, result in results:
                     self._keep(key, result)
                     left -= 1
         finally:
             records = [self._records[key] for key in sorted(self._records)]
             unsaved = not self._close(left)
             if records:
-                self.plan.show(records, unsaved)
+                self.listener.show_records(records, unsaved)
         return records
 
     def counterexample(self, record: Record) -> Array | None:
@@ -118,20 +104,20 @@ class _Campaign:
             return x
         if self.folder and (x := self.folder.load(record)) is not None:
             return x
-        sample = self.study.sample(record["index"])
+        sample = self.workload.sample(record["index"])
         return self.verifier.ask(sample, self.verifier.goal(sample), epsilon).counterexample
 
     def _resume(self) -> list[Key]:
         """Take up the earlier results, and return the tasks that are left."""
         if self.options.output is not None:
-            self._file = self._result_file()
+            self._file = self._result_file(self.options.output)
         try:
-            self._records = self._file.resume(self.plan.key_fields) if self._file else {}
+            self._records = self._file.resume(self.tasks.key_fields) if self._file else {}
             broken = [r for r in self._records.values() if breaking_epsilon(r) is not None]
             for record in broken:
                 record["counterexample"] = file_name(record) if record["counterexample"] else None
             if self.folder:
-                self.folder.adopt(broken)
+                self.folder.adopt(broken, self.listener.show_notes)
             if self.certificates:
                 present = {path.name for path in self.certificates.iterdir()}
                 for record in self._records.values():
@@ -141,12 +127,14 @@ class _Campaign:
             if self._file:
                 self._file.release(keep_journal=True)
             raise
-        waiting = [key for key in self.plan.keys if self._is_open(self._records.get(key))]
+        waiting = [key for key in self.tasks.keys if self._is_open(self._records.get(key))]
         if self._file and self._records:
             for key, record in self._records.items():
                 self._file.add(key, self._named(record))
-            kept = counted(len(self.plan.keys) - len(waiting), "result")
-            show_notes([f"{kept} kept from {self._file.path}, {len(waiting):,} to go"])
+            kept = counted(len(self.tasks.keys) - len(waiting), "result")
+            self.listener.show_notes(
+                [f"{kept} kept from {self._file.path}, {len(waiting):,} to go"]
+            )
         return waiting
 
     def _is_open(self, record: Record | None) -> bool:
@@ -156,7 +144,7 @@ class _Campaign:
             return True
         if self.certificates and _lacks_certificate(record):
             return True
-        return record["timed_out"] and record["time_limit"] < float(self.options.timeout)
+        return record["timed_out"] and record["time_limit"] < self.options.timeout
 
     def _keep(self, key: Key, result: TaskResult) -> None:
         record = dict.fromkeys(self._fields) | result.fields | {"index": key[0]}
@@ -166,8 +154,11 @@ class _Campaign:
             record = dict(earlier)
         elif earlier.get("status") == "robust" and record["status"] == "unknown":
             record = earlier | {"uncertified": NOT_FOUND_AGAIN}
-        record["time_limit"] = float(self.options.timeout) if record["timed_out"] else None
-        record["arithmetic"], record["runtime"] = self.study.arithmetic, self.study.source.runtime
+        record["time_limit"] = self.options.timeout if record["timed_out"] else None
+        record["arithmetic"], record["runtime"] = (
+            self.workload.arithmetic,
+            self.workload.source.runtime,
+        )
         self._records[key] = self._named(record)
         if self._file:
             self._file.log(record)
@@ -198,10 +189,10 @@ class _Campaign:
 
     def _named(self, record: Record) -> Record:
         """Names are not part of a question, so a file may have been renamed since."""
-        data, row = self.study.data, record["index"]
+        data, row = self.workload.data, record["index"]
         record["file"], record["id"] = data.files[row], data.identifiers[row] or None
         if "label" in record:
-            record["label_name"] = self.study.class_name(record["label"])
+            record["label_name"] = self.workload.class_name(record["label"])
         return record
 
     def _close(self, left: int) -> bool:
@@ -214,34 +205,35 @@ class _Campaign:
             self._file.release(keep_journal=True)
             self.failure = error
             if left:
-                complain(f"error: {error}")
+                self.listener.complain(f"error: {error}")
             return False
         if left:
-            done = f"{len(self.plan.keys) - left:,} of {counted(len(self.plan.keys), 'result')}"
-            complain(f"{self._file.path} has {done}; the same command goes on from there")
+            done = f"{len(self.tasks.keys) - left:,} of {counted(len(self.tasks.keys), 'result')}"
+            self.listener.complain(
+                f"{self._file.path} has {done}; the same command goes on from there"
+            )
         return True
 
-    def _result_file(self) -> ResultFile:
-        study, options, plan = self.study, self.options, self.plan
-        settings = {name: getattr(options, name) for name in _SETTINGS if name in options}
+    def _result_file(self, path: Path) -> ResultFile:
+        workload, options, tasks = self.workload, self.options, self.tasks
         head = {
-            "format": f"stairverify-{plan.command}",
+            "format": f"stairverify-{tasks.command}",
             "version": VERSION,
             "stairverify": version("stairverify"),
             "complete": False,
-            "expected": len(plan.keys),
-            "settings": settings | plan.settings,
-            "runtime": study.model.runtime,
-            "arithmetic": study.arithmetic,
-            "notes": study.notes,
+            "expected": len(tasks.keys),
+            "settings": options.settings | tasks.settings,
+            "runtime": workload.model.runtime,
+            "arithmetic": workload.arithmetic,
+            "notes": workload.notes,
             "evidence": self.evidence,
         }
         question = fingerprint(
-            (source_fingerprint(), study.model_fingerprint),
-            (study.data.inputs, study.data.labels, study.space, study.requirement),
-            (plan.command, plan.settings, options.method, options.solver, options.bounds),
+            (source_fingerprint(), workload.model_fingerprint),
+            (workload.data.inputs, workload.data.labels, workload.space, workload.requirement),
+            (tasks.command, tasks.settings, options.method, options.solver, options.bounds),
         )
-        return ResultFile(Path(options.output), head, self._fields, plan.keys, question)
+        return ResultFile(path, head, self._fields, tasks.keys, question, self.listener.show_notes)
 
 
 def _lacks_certificate(record: Record) -> bool:
@@ -250,14 +242,4 @@ def _lacks_certificate(record: Record) -> bool:
         has_proof
         and not record["certificate"]
         and record["uncertified"] not in (BY_A_SOLVER, IN_PARTS)
-    )
-
-
-def _effort(options: argparse.Namespace, tasks: int) -> VerifierOptions:
-    """Cores that get no task of their own become threads."""
-    threads = max(options.jobs // max(tasks, 1), 1)
-    progress = None if tasks == 1 else False
-    timeout, folder = float(options.timeout), getattr(options, "certificates", None)
-    return VerifierOptions(
-        options.method, options.solver, timeout, threads, progress, options.bounds, folder
     )

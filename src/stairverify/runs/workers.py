@@ -1,7 +1,6 @@
 """Running tasks in this process or in several, behind a progress bar."""
 
 import itertools
-import math
 import multiprocessing
 import os
 import signal
@@ -10,53 +9,26 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent import futures
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from stairverify.cli.source import ModelSource
-from stairverify.cli.study import Study
 from stairverify.errors import StairverifyError
-from stairverify.journal import Record
-from stairverify.model.arrays import Array
 from stairverify.questions.asking import InputVerifier, VerifierOptions
 from stairverify.questions.goals import Requirement
 from stairverify.questions.space import InputSpace
-from stairverify.verifiers.results import Verdict
+from stairverify.runs.source import ModelSource
+from stairverify.runs.tasks import Key, TaskResult, Work
+from stairverify.runs.workload import Workload
 
-UNKNOWN_FIELDS = "lead_lower", "lead_upper", "advice"
-
-
-@dataclass(frozen=True)
-class TaskResult:
-    """What a task ends in."""
-
-    fields: Record
-    counterexample: Array | None = None
-
-
-def details(verdict: Verdict | None) -> Record:
-    """The fields on a proof's certificate, or on an unknown."""
-    if verdict is None:
-        return {}
-    if verdict.status != "unknown":
-        name = verdict.certificate and verdict.certificate.name
-        return {"certificate": name, "uncertified": verdict.uncertified}
-    leads = (0 - end if math.isfinite(end) else None for end in (verdict.upper, verdict.lower))
-    return dict(zip(UNKNOWN_FIELDS, (*leads, verdict.advice), strict=True))
-
-
-Key = tuple[Any, ...]  # an input's number, and what else tells its tasks apart
-Work = Callable[..., TaskResult]  # takes a verifier, the input's sample and the rest of the key
 Results = Generator[tuple[Key, TaskResult], None, None]
 
 _QUEUED = 4  # tasks for each worker
 
 
 def run_tasks(
-    work: Work, keys: Sequence[Key], study: Study, effort: VerifierOptions, jobs: int
+    work: Work, keys: Sequence[Key], workload: Workload, options: VerifierOptions, jobs: int
 ) -> Results:
     """Results in the order in which they finish. Closing the generator ends the workers."""
     from tqdm import tqdm
@@ -65,9 +37,9 @@ def run_tasks(
     # With `disable=None` the bar shows on a terminal only.
     with tqdm(total=len(keys), leave=False, disable=True if len(keys) <= 1 else None) as bar:
         if workers <= 1:
-            results = _here(work, keys, study, effort)
+            results = _here(work, keys, workload, options)
         else:
-            results = _in_parallel(work, keys, study, effort, workers)
+            results = _in_parallel(work, keys, workload, options, workers)
         try:
             for result in results:
                 bar.update()
@@ -76,21 +48,26 @@ def run_tasks(
             results.close()
 
 
-def _here(work: Work, keys: Sequence[Key], study: Study, effort: VerifierOptions) -> Results:
-    verifier = InputVerifier(study.model, study.space, study.requirement, effort)
+def _here(work: Work, keys: Sequence[Key], workload: Workload, options: VerifierOptions) -> Results:
+    verifier = InputVerifier(workload.model, workload.space, workload.requirement, options)
     with threadpool_limits(1):
         for key in keys:
-            yield key, work(verifier, study.sample(key[0]), *key[1:])
+            yield key, work(verifier, workload.sample(key[0]), *key[1:])
 
 
 def _in_parallel(
-    work: Work, keys: Sequence[Key], study: Study, effort: VerifierOptions, workers: int
+    work: Work, keys: Sequence[Key], workload: Workload, options: VerifierOptions, workers: int
 ) -> Results:
     # Forking would copy the threads of a runtime or a solver in an unusable state.
     context = multiprocessing.get_context("spawn")
     others = set(multiprocessing.active_children())
     make = partial(
-        _verifier, study.source, study.model_fingerprint, study.space, study.requirement, effort
+        _verifier,
+        workload.source,
+        workload.model_fingerprint,
+        workload.space,
+        workload.requirement,
+        options,
     )
     waiting = iter(keys)
     pending: dict[futures.Future[TaskResult], Key] = {}
@@ -99,7 +76,9 @@ def _in_parallel(
             while True:
                 with _interrupts_held():
                     for key in itertools.islice(waiting, _QUEUED * workers - len(pending)):
-                        pending[pool.submit(_in_worker, work, study.sample(key[0]), *key[1:])] = key
+                        pending[
+                            pool.submit(_in_worker, work, workload.sample(key[0]), *key[1:])
+                        ] = key
                 if not pending:
                     return
                 finished = futures.wait(pending, return_when=futures.FIRST_COMPLETED).done
@@ -152,10 +131,10 @@ def _verifier(
     fingerprint: str,
     space: InputSpace,
     requirement: Requirement,
-    effort: VerifierOptions,
+    options: VerifierOptions,
 ) -> InputVerifier:
     """Each worker reads the model again, as a runtime cannot be sent to another process."""
     model = source.checked(source.read())
     if source.fingerprint(model) != fingerprint:
         raise StairverifyError(f"{source.path} changed while the run started")
-    return InputVerifier(model, space, requirement, effort)
+    return InputVerifier(model, space, requirement, options)

@@ -11,14 +11,15 @@ from pathlib import Path
 
 import numpy as np
 
-from stairverify.cli import pictures
-from stairverify.cli.destinations import write, writing
-from stairverify.cli.study import Study
-from stairverify.cli.terminal import counted, show_notes
 from stairverify.errors import InputError
 from stairverify.journal import Record
 from stairverify.model.arrays import Array
 from stairverify.questions.asking import InputVerifier
+from stairverify.runs import pictures
+from stairverify.runs.options import ShowNotes
+from stairverify.runs.wording import counted
+from stairverify.runs.workload import Workload
+from stairverify.runs.writing import write, writing
 
 _NAME = re.compile(r"(input-\d+-epsilon-[\d.e+-]+)\.(npy|png)")
 
@@ -32,32 +33,32 @@ def file_name(record: Record) -> str:
     return f"{_stem(record)}.npy"
 
 
-def fits(x: Array, record: Record, study: Study, verifier: InputVerifier) -> bool:
+def fits(x: Array, record: Record, workload: Workload, verifier: InputVerifier) -> bool:
     """Whether `x` is a counterexample as the record describes it."""
-    sample, epsilon = study.sample(record["index"]), breaking_epsilon(record)
+    sample, epsilon = workload.sample(record["index"]), breaking_epsilon(record)
     cast = np.abs(x) * 2.0**-24  # what saving it may have changed
-    if epsilon is None or not study.space.region(sample.stored, epsilon).is_near(x, cast):
+    if epsilon is None or not workload.space.region(sample.stored, epsilon).is_near(x, cast):
         return False
     goal = verifier.goal(sample)
     return goal.fields(verifier.culprit(goal, x)).items() <= record.items()
 
 
 @dataclass(frozen=True)
-class Folder:
+class CounterexampleFolder:
     path: Path
-    study: Study
+    workload: Workload
     verifier: InputVerifier
 
     def load(self, record: Record) -> Array | None:
         """The record's counterexample, unless its file is gone or another run replaced it."""
         with suppress(EOFError, MemoryError, OSError, TypeError, ValueError):
             x = np.load(self.path / file_name(record), allow_pickle=False)
-            if isinstance(x, np.ndarray) and x.shape == self.study.model.input_shape:
+            if isinstance(x, np.ndarray) and x.shape == self.workload.model.input_shape:
                 x = x.astype(np.float64, casting="safe").ravel()
-                return x if fits(x, record, self.study, self.verifier) else None
+                return x if fits(x, record, self.workload, self.verifier) else None
         return None
 
-    def adopt(self, records: Iterable[Record]) -> None:
+    def adopt(self, records: Iterable[Record], show_notes: ShowNotes) -> None:
         """Have earlier records name their files, where those hold, and set all others aside."""
         with writing(self.path, InputError):
             present = set(os.listdir(self.path)) if self.path.exists() else set()
@@ -80,7 +81,7 @@ class Folder:
     def save(self, record: Record, x: Array) -> None:
         with writing(self.path):
             self.path.mkdir(parents=True, exist_ok=True)
-        if panels := pictures.panels(self.study, record["index"], x):
+        if panels := pictures.panels(self.workload, record["index"], x):
             if record["label"] is None:
                 captions = ("input", f"counterexample: output {record['output']}")
             else:
@@ -88,7 +89,7 @@ class Folder:
             write(self.path / f"{_stem(record)}.png", pictures.sheet(panels, captions))
         array = io.BytesIO()
         # Only a runtime casts what it gets. Without one, a cast could spoil a counterexample.
-        model, kind = self.study.model, self.study.model.network.input_type
+        model, kind = self.workload.model, self.workload.model.network.input_type
         is_cast = kind is not None and (model.runtime is not None or kind.kind != "f")
         np.save(array, x.reshape(model.input_shape).astype(kind if is_cast else np.float64))
         write(self.path / file_name(record), array.getvalue())

@@ -18,13 +18,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from stairverify.cli.destinations import WriteError, write, writing
-from stairverify.cli.evidence import as_columns
-from stairverify.cli.layouts import USER_TEXT, Csv, Json, Layout
-from stairverify.cli.terminal import show_notes
-from stairverify.cli.workers import Key
 from stairverify.errors import InputError
 from stairverify.journal import Journal, Record, intact
+from stairverify.runs.evidence import as_columns
+from stairverify.runs.layouts import USER_TEXT, Csv, Json, ResultLayout
+from stairverify.runs.options import ShowNotes
+from stairverify.runs.tasks import Key
+from stairverify.runs.writing import WriteError, write, writing
 
 # These say nothing about the question or the answer.
 _INCIDENTAL = (*USER_TEXT, "counterexample", "certificate", "uncertified", "seconds", "digest")
@@ -34,11 +34,17 @@ _PAUSE_PER_COST = 40  # a file so large that it takes long to write is written l
 
 class ResultFile:
     def __init__(
-        self, path: Path, head: Record, fields: Sequence[str], keys: Iterable[Key], question: str
+        self,
+        path: Path,
+        head: Record,
+        fields: Sequence[str],
+        keys: Iterable[Key],
+        question: str,
+        show_notes: ShowNotes,
     ) -> None:
         """`head` is what a JSON file says of the run, and `question` a digest of all it asks."""
         self.path, self._fields, self._question = path, fields, question
-        self._layout: Layout = (
+        self._layout: ResultLayout = (
             Json(head)
             if path.suffix.lower() == ".json"
             else Csv(fields, as_columns(head["evidence"]))
@@ -50,7 +56,7 @@ class ResultFile:
         self._unwritten: deque[tuple[Key, Record]] = deque()
         self._changed, self._closed = threading.Event(), threading.Event()
         self._writer = threading.Thread(target=self._keep_writing, daemon=True)
-        self._warned = False
+        self._show_notes, self._warned = show_notes, False
         self._journal = self._claimed_journal()
 
     def resume(self, key_fields: Sequence[str]) -> dict[Key, Record]:
@@ -137,7 +143,9 @@ class ResultFile:
             self._journal.close()
             self._journal.path.rename(_journal_path(aside))
             self._journal = self._claimed_journal()
-        show_notes([f"{self.path} held something other than this run's results: it is now {aside}"])
+        self._show_notes(
+            [f"{self.path} held something other than this run's results: it is now {aside}"]
+        )
 
     def _keep_writing(self) -> None:
         while self._changed.wait() and not self._closed.is_set():
@@ -152,7 +160,7 @@ class ResultFile:
             self._write(complete=False)
         except WriteError as error:
             if not self._warned:
-                show_notes([f"{error}; the run goes on, and will try again"])
+                self._show_notes([f"{error}; the run goes on, and will try again"])
             self._warned = True
             self._changed.set()
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stairverify.cli.study import Study
 from stairverify.model.arrays import Array
+from stairverify.runs.workload import Workload
 
 _PANEL = 224  # pixels that a small image is enlarged to
 _MARGIN = 12
@@ -37,13 +37,13 @@ class Panels:
     change: float  # the largest, in scaled units
 
 
-def panels(study: Study, row: int, counterexample: Array) -> Panels | None:
+def panels(workload: Workload, row: int, counterexample: Array) -> Panels | None:
     """None unless the inputs are pictures. They are shown as they are before normalization."""
-    space = study.space
-    shape = image_shape(study.model.input_shape, study.data.shape)
+    space = workload.space
+    shape = image_shape(workload.model.input_shape, workload.data.shape)
     if shape is None:
         return None
-    x = space.denormalized(space.model_input(study.data.inputs[row])).reshape(shape)
+    x = space.denormalized(space.model_input(workload.data.inputs[row])).reshape(shape)
     witness = space.denormalized(counterexample).reshape(shape)
     low, high = space.low.min(), space.high.max()
     if not math.isfinite(high - low):

@@ -4,75 +4,38 @@ import argparse
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from fractions import Fraction
-from functools import cached_property
 
 import numpy as np
 
 from stairverify.cli.admission import check_inputs
 from stairverify.cli.features import Features
 from stairverify.cli.inputs import read_inputs
-from stairverify.cli.options import clip_range
-from stairverify.cli.source import ModelSource
+from stairverify.cli.options import clip_range, model_source
 from stairverify.cli.space_options import grid_notes, quantized, read_space, space_facts
-from stairverify.cli.terminal import listed, say, show_notes
+from stairverify.cli.terminal import say, show_notes
 from stairverify.errors import InputError
 from stairverify.formats.data.arrays import squeezed
 from stairverify.formats.data.datasets import Dataset
 from stairverify.formats.imported import ImportedModel
 from stairverify.formats.tracing.builder import UNBOUNDED
 from stairverify.model.arrays import Array
-from stairverify.model.network import Arithmetic
 from stairverify.model.region import Region
-from stairverify.questions.asking import Sample
 from stairverify.questions.goals import Requirement
-from stairverify.questions.space import InputSpace
+from stairverify.runs.source import ModelSource
+from stairverify.runs.wording import listed
+from stairverify.runs.workload import Workload
 from stairverify.verifiers.parts import evaluation_seconds
 
 _CHECKED_INPUTS, _CHECKED_VALUES = 500, 2**22  # the most that the import check gets
 
 
-@dataclass(frozen=True)
-class Study:
-    source: ModelSource
-    model: ImportedModel
-    data: Dataset
-    features: Features
-    space: InputSpace
-    requirement: Requirement
-    rows: list[int]  # those of the data that are selected
-    facts: dict[str, str]  # how all this was understood, for people to check
-    notes: list[str]
-
-    def sample(self, row: int) -> Sample:
-        label = None if self.data.labels is None else int(self.data.labels[row])
-        return Sample(row, self.data.inputs[row], label)
-
-    def name(self, row: int) -> str:
-        """What tells an input from the others, beside its number. It may be empty."""
-        file = self.data.files[row] if self._has_several_files else ""
-        return ": ".join(filter(None, (file, self.data.identifiers[row])))
-
-    def class_name(self, label: int | None) -> str | None:
-        return self.data.classes[label] if self.data.classes and label is not None else None
-
-    @property
-    def arithmetic(self) -> Arithmetic:
-        return self.model.covered_arithmetic
-
-    @cached_property
-    def model_fingerprint(self) -> str:
-        return self.source.fingerprint(self.model)
-
-    @cached_property
-    def _has_several_files(self) -> bool:
-        return len(set(self.data.files)) > 1
-
-
-def prepare(options: argparse.Namespace, regression: bool, epsilons: Sequence[float] = ()) -> Study:
+def prepare(
+    options: argparse.Namespace, regression: bool, epsilons: Sequence[float] = ()
+) -> Workload:
     """Read everything, and say how it was understood."""
-    source, model, requirement, data = _model_and_data(ModelSource.of(options), options, regression)
+    source, model, requirement, data = _model_and_data(model_source(options), options, regression)
     rows = _selected(options.select, len(data.inputs))
     named = len(data.features) == model.network.input_size
     picture = next((s for s in (model.input_shape, data.shape) if len(squeezed(s)) > 1), data.shape)
@@ -118,7 +81,7 @@ def prepare(options: argparse.Namespace, regression: bool, epsilons: Sequence[fl
     show_notes(notes)
     for subject, fact in facts.items():
         say(f"{subject:<9} {fact}")
-    return Study(source, model, data, features, space, requirement, rows, facts, notes)
+    return Workload(source, model, data, features.names, space, requirement, rows, facts, notes)
 
 
 def _quantized(

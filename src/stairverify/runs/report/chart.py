@@ -4,8 +4,8 @@ import itertools
 import math
 from collections.abc import Sequence
 
-from stairverify.cli.report.markup import Markup, tag
-from stairverify.cli.tallies import Tally, share
+from stairverify.runs.report.markup import Markup, tag
+from stairverify.runs.tallies import Tally, share
 
 _WIDTH, _HEIGHT = 760, 320
 _LEFT, _RIGHT, _TOP, _BOTTOM = 52, 736, 22, 274

@@ -7,14 +7,14 @@ from importlib.metadata import version
 from importlib.resources import files
 from pathlib import Path
 
-from stairverify.cli.counterexamples import breaking_epsilon
-from stairverify.cli.evidence import as_texts
-from stairverify.cli.listing import leads
-from stairverify.cli.report.chart import chart
-from stairverify.cli.report.gallery import card, class_title, input_title
-from stairverify.cli.report.markup import Markup, table, tag
-from stairverify.cli.study import Study
-from stairverify.cli.tallies import (
+from stairverify.journal import Record
+from stairverify.model.arrays import Array
+from stairverify.runs.counterexamples import breaking_epsilon
+from stairverify.runs.evidence import as_texts
+from stairverify.runs.report.chart import chart
+from stairverify.runs.report.gallery import card, class_title, input_title
+from stairverify.runs.report.markup import Markup, table, tag
+from stairverify.runs.tallies import (
     Tally,
     is_misclassified,
     round_epsilons,
@@ -22,9 +22,8 @@ from stairverify.cli.tallies import (
     shortfall,
     tallies,
 )
-from stairverify.cli.terminal import counted
-from stairverify.journal import Record
-from stairverify.model.arrays import Array
+from stairverify.runs.wording import counted, leads
+from stairverify.runs.workload import Workload
 
 MOST_COUNTEREXAMPLES = 24
 _MOST_ROWS = 1_000
@@ -41,14 +40,18 @@ Finder = Callable[[Record], Array | None]
 
 
 def page(
-    study: Study, records: Sequence[Record], step: Fraction | None, find: Finder, evidence: Record
+    workload: Workload,
+    records: Sequence[Record],
+    step: Fraction | None,
+    find: Finder,
+    evidence: Record,
 ) -> str:
     """`step` is that of `radius`, and None for `verify`. `find` gives a record's counterexample."""
     if step is None:
         plotted = listed = sorted({record["epsilon"] for record in records})
     else:
         plotted, listed = (round_epsilons(records, step, n) for n in (_CURVE_POINTS, _COLUMNS))
-    title = f"Robustness of {Path(study.source.path).name}"
+    title = f"Robustness of {Path(workload.source.path).name}"
     head = tag(
         "head",
         tag("meta", charset="utf-8"),
@@ -57,19 +60,19 @@ def page(
         tag("title", title),
         tag("style", Markup(files(__package__).joinpath("style.css").read_text("utf-8"))),
     )
-    warnings = [note for note in study.notes if note not in study.data.notes]
-    reading = tag("ul", *(tag("li", note) for note in study.data.notes))
+    warnings = [note for note in workload.notes if note not in workload.data.notes]
+    reading = tag("ul", *(tag("li", note) for note in workload.data.notes))
     body = tag(
         "body",
         tag("h1", title),
-        _facts(study.facts),
+        _facts(workload.facts),
         *(tag("p", f"Note: {note}", class_="note") for note in warnings),
-        *_overall(study, tallies(records, plotted), tallies(records, listed)),
-        *(_by_class(study, records, listed) if study.requirement.classes else ()),
-        *_counterexamples(study, records, find),
-        *_inputs(study, records, step),
-        *_advice(study, records),
-        *((tag("h2", "How the inputs were read"), reading) if study.data.notes else ()),
+        *_overall(workload, tallies(records, plotted), tallies(records, listed)),
+        *(_by_class(workload, records, listed) if workload.requirement.classes else ()),
+        *_counterexamples(workload, records, find),
+        *_inputs(workload, records, step),
+        *_advice(workload, records),
+        *((tag("h2", "How the inputs were read"), reading) if workload.data.notes else ()),
         tag("h2", "Evidence"),
         _facts(_evidence(evidence, records)),
         tag("footer", f"Written by stairverify {version('stairverify')}."),
@@ -90,13 +93,13 @@ def _evidence(evidence: Record, records: Sequence[Record]) -> dict[str, str]:
     return facts | {"certificates": (f"{saved:,}" if saved else "none") + "".join(missing)}
 
 
-def _overall(study: Study, plotted: list[Tally], listed: list[Tally]) -> list[Markup]:
+def _overall(workload: Workload, plotted: list[Tally], listed: list[Tally]) -> list[Markup]:
     holds = (
         "keep their label"
-        if study.requirement.classes
+        if workload.requirement.classes
         else "keep their outputs within the tolerance"
     )
-    title = "Certified accuracy" if study.requirement.classes else "Certified inputs"
+    title = "Certified accuracy" if workload.requirement.classes else "Certified inputs"
     meanings = {
         "robust": "robust: proved",
         "unknown": "unknown: neither was shown",
@@ -117,7 +120,7 @@ def _overall(study: Study, plotted: list[Tally], listed: list[Tally]) -> list[Ma
     ]
 
 
-def _by_class(study: Study, records: Sequence[Record], epsilons: list[float]) -> list[Markup]:
+def _by_class(workload: Workload, records: Sequence[Record], epsilons: list[float]) -> list[Markup]:
     groups = defaultdict(list)
     for record in records:
         groups[record["label"]].append(record)
@@ -126,7 +129,7 @@ def _by_class(study: Study, records: Sequence[Record], epsilons: list[float]) ->
         wrong = {record["index"]: is_misclassified(record) for record in group}
         accuracy = share(len(wrong) - sum(wrong.values()), len(wrong))
         bars = map(_bar, tallies(group, epsilons))
-        rows.append([class_title(study, label), f"{len(wrong):,}", accuracy, *bars])
+        rows.append([class_title(workload, label), f"{len(wrong):,}", accuracy, *bars])
     heading = ["label", "inputs", "accuracy", *(f"ε = {epsilon:.3g}" for epsilon in epsilons)]
     return [tag("h2", "By class"), table(heading, rows)]
 
@@ -139,7 +142,7 @@ def _bar(tally: Tally) -> Markup:
     return tag("div", share(tally.robust, tally.inputs), bar, title=details)
 
 
-def _counterexamples(study: Study, records: Sequence[Record], find: Finder) -> list[Markup]:
+def _counterexamples(workload: Workload, records: Sequence[Record], find: Finder) -> list[Markup]:
     nearest: dict[int, Record] = {}
     for record in records:
         if breaking_epsilon(record) is not None and not is_misclassified(record):
@@ -147,14 +150,14 @@ def _counterexamples(study: Study, records: Sequence[Record], find: Finder) -> l
     if not nearest:
         return []
     chosen = sorted(nearest.values(), key=lambda r: breaking_epsilon(r) or 0)[:MOST_COUNTEREXAMPLES]
-    cards = [card(study, record, x) for record in chosen if (x := find(record)) is not None]
+    cards = [card(workload, record, x) for record in chosen if (x := find(record)) is not None]
     some = f" Here are {len(cards)} of them." if len(cards) < len(nearest) else ""
     order = "The weakest come first, each at the least ε that broke it."
     summary = f"A change breaks {counted(len(nearest), 'input')}.{some} {order}"
     return [tag("h2", "Counterexamples"), tag("p", summary), tag("div", *cards, class_="cards")]
 
 
-def _inputs(study: Study, records: Sequence[Record], step: Fraction | None) -> list[Markup]:
+def _inputs(workload: Workload, records: Sequence[Record], step: Fraction | None) -> list[Markup]:
     """Those that failed or stayed open, the weakest first."""
     groups = defaultdict(list)
     for record in records:
@@ -166,16 +169,16 @@ def _inputs(study: Study, records: Sequence[Record], step: Fraction | None) -> l
     for row in weak[:_MOST_ROWS]:
         record, (proved, broken, remark) = groups[row][0], standings[row]
         if is_misclassified(record):
-            remark = f"misclassified as {class_title(study, record['predicted'])}"
-        label = [class_title(study, record["label"])] if study.requirement.classes else []
+            remark = f"misclassified as {class_title(workload, record['predicted'])}"
+        label = [class_title(workload, record["label"])] if workload.requirement.classes else []
         ends = ("–" if end is None else f"{end:g}" for end in (proved, broken))
-        rows.append([input_title(study, row), row, *label, *ends, remark])
+        rows.append([input_title(workload, row), row, *label, *ends, remark])
     if not rows:
         return []
     heading = [
         "input",
         "index",
-        *["label"] * bool(study.requirement.classes),
+        *["label"] * bool(workload.requirement.classes),
         "proved to",
         "broken at",
         "",
@@ -186,11 +189,11 @@ def _inputs(study: Study, records: Sequence[Record], step: Fraction | None) -> l
     return [tag("h2", "Inputs that failed or stayed open"), details]
 
 
-def _advice(study: Study, records: Sequence[Record]) -> list[Markup]:
+def _advice(workload: Workload, records: Sequence[Record]) -> list[Markup]:
     items = []
     for record in [record for record in records if record["advice"]][:_MOST_ROWS]:
         at = f", ε = {record['epsilon']:g}" if "epsilon" in record else ""
-        title = tag("b", f"{input_title(study, record['index'])}{at}: ")
+        title = tag("b", f"{input_title(workload, record['index'])}{at}: ")
         items.append(tag("li", title, f"{leads(record)}; {record['advice']}."))
     details = tag(
         "details",

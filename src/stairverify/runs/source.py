@@ -1,12 +1,8 @@
 """Where a model comes from and how it is read, so that each process reads the same one."""
 
-import argparse
 import os
 from dataclasses import dataclass, replace
 
-from stairverify.cli.fingerprint import fingerprint
-from stairverify.cli.options import clip_range
-from stairverify.cli.terminal import counted
 from stairverify.formats.imported import ImportedModel
 from stairverify.formats.models import read_model
 from stairverify.formats.reading import about, read_bytes
@@ -14,6 +10,8 @@ from stairverify.formats.tracing.builder import InputRange
 from stairverify.model.arrays import Array
 from stairverify.model.deployment import RuntimeName
 from stairverify.model.network import Arithmetic
+from stairverify.runs.fingerprint import fingerprint
+from stairverify.runs.wording import counted
 
 
 @dataclass(frozen=True)
@@ -24,11 +22,6 @@ class ModelSource:
     output: str | None = None
     whole_batch: bool = False
     runtime: RuntimeName | None = None
-
-    @classmethod
-    def of(cls, options: argparse.Namespace) -> "ModelSource":
-        read = options.model, clip_range(options), options.arithmetic, options.model_output
-        return cls(*read, runtime=options.runtime)
 
     def read(self) -> ImportedModel:
         return read_model(

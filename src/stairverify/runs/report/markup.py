@@ -3,7 +3,7 @@
 import html
 from collections.abc import Iterable, Sequence
 
-from stairverify.cli.terminal import printable
+from stairverify.runs.wording import printable
 
 _VOID = ("img", "meta")
 

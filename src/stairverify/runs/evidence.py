@@ -1,6 +1,5 @@
 """What ties a run's results to its model, its data and the software, for whoever signs them off."""
 
-import argparse
 import hashlib
 import os
 import platform
@@ -10,9 +9,9 @@ from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
 from stairverify.certificates.folder import saved
-from stairverify.cli.destinations import files_read
-from stairverify.cli.study import Study
 from stairverify.journal import Record
+from stairverify.runs.options import RunOptions
+from stairverify.runs.workload import Workload
 
 _PACKAGES = "stairverify", "numpy", "scipy", "numba", "highspy", "pyscipopt"
 # Each with a word of the runtime's name that shows that it was used.
@@ -40,24 +39,24 @@ _ASSUMED = {
 }
 
 
-def evidence(study: Study, options: argparse.Namespace) -> Record:
-    used = [name for name, word in _RUNTIMES.items() if word in (study.model.runtime or "")]
+def evidence(workload: Workload, options: RunOptions) -> Record:
+    used = [name for name, word in _RUNTIMES.items() if word in (workload.model.runtime or "")]
     versions = {"python": platform.python_version()}
     for name in (*_PACKAGES, *used, *["gurobipy"] * (options.solver == "gurobi")):
         with suppress(PackageNotFoundError):
             versions[name] = version(name)
-    assumed = list(_ASSUMED[study.arithmetic])
-    if options.runtime:
-        assumed.append(f"the model runs in {study.model.runtime}, as that is on this machine")
+    assumed = list(_ASSUMED[workload.arithmetic])
+    if workload.source.runtime:
+        assumed.append(f"the model runs in {workload.model.runtime}, as that is on this machine")
     if options.method.endswith("-mip"):
         assumed.append("the solver's bound is right within its tolerances")
-    data = {path: sha256(Path(path)) for path in files_read(options) if os.path.exists(path)}
+    data = {path: sha256(Path(path)) for path in options.data_files if os.path.exists(path)}
     return {
-        "model_sha256": sha256(Path(options.model)),
-        "network_sha256": saved(study.model.network)[1],
+        "model_sha256": sha256(Path(workload.source.path)),
+        "network_sha256": saved(workload.model.network)[1],
         "data_sha256": data,
         "versions": versions,
-        "command": shlex.join(["stairverify", *options.arguments]),
+        "command": options.command,
         "assumptions": assumed,
     }
 

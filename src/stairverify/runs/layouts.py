@@ -16,7 +16,7 @@ USER_TEXT = ("file", "id", "label_name")
 _TEXT = (*USER_TEXT, "digest")
 
 
-class Layout(Protocol):
+class ResultLayout(Protocol):
     def line(self, record: Record) -> bytes: ...
 
     def document(self, lines: Sequence[bytes], complete: bool) -> bytes: ...
