@@ -99,7 +99,10 @@ def main():
         path = options.journals / f"certificates-{suite}.jsonl"
         with path.open("a+") as journal, tempfile.TemporaryDirectory() as scratch:
             entries = [json.loads(line) for line in path.read_text().splitlines()]
-            for name, ask, limit in list(SUITES[suite](options))[len(entries) :]:
+            done = {tuple(entry["name"]) for entry in entries}
+            for name, ask, limit in (
+                each for each in SUITES[suite](options) if each[0] not in done
+            ):
                 entries.append({"name": name} | measure(ask, limit, Path(scratch, "proofs")))
                 print(json.dumps(entries[-1]), file=journal, flush=True)
         report(suite, entries)

@@ -3,17 +3,19 @@ rest go. Each checkout runs in a process of its own, and a stopped run goes on f
 """
 
 import argparse
+import itertools
 import os
 import statistics
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 from hard_set import NETWORKS, REPORTING, TUNING, question
-from instances import Journal, require_agreement
+from instances import Journal, load_search, require_agreement
 from threadpoolctl import threadpool_limits
 
-SLOW = 0.3  # seconds; the speed-up is measured on what the older checkout needs longer for
+SLOW = 0.3  # seconds; an instance is slow if the older checkout needs longer
 
 
 def main():
@@ -24,21 +26,26 @@ def main():
     arguments.add_argument("--tuning", action="store_true", help="take the tuning images")
     arguments.add_argument("--time-limit", type=float, default=10)
     arguments.add_argument("--only", choices=["older", "this"], help="run one, with its source")
+    arguments.add_argument("--networks", nargs="+", choices=NETWORKS, default=list(NETWORKS))
     options = arguments.parse_args()
     options.journals.mkdir(exist_ok=True)
     if options.only:
         threadpool_limits(1)
+        load_search()
         results(options, options.only)
         return
-    for name, root in (("older", options.older), ("this", Path(__file__).parents[1])):
+    checkouts = ("older", options.older), ("this", Path(__file__).parents[1])
+    # They take turns, as a machine's speed drifts.
+    for network, (name, root) in itertools.product(options.networks, checkouts):
         environment = os.environ | {"PYTHONPATH": str(root.resolve() / "src")}
-        subprocess.run([sys.executable, *sys.argv, "--only", name], env=environment, check=True)
+        command = [sys.executable, *sys.argv, "--only", name, "--networks", network]
+        subprocess.run(command, env=environment, check=True)
     report(results(options, "older"), results(options, "this"))
 
 
 def results(options, checkout):
     journal, found = Journal(options.journals / f"{checkout}.jsonl"), {}
-    for name in NETWORKS:
+    for name in options.networks:
         for image in TUNING if options.tuning else REPORTING:
             asked = question(options.data, name, image)
             found[name, image] = journal.verify((name, image), asked, "auto", options.time_limit)
@@ -46,16 +53,22 @@ def results(options, checkout):
 
 
 def report(older, this):
-    print("| Network | Unknown before | Unknown now | Slow instances | Times as fast |")
-    for name in (*NETWORKS, "All"):
+    print(
+        "| Network | Unknown | Unsafe | Median | Before: unknown | unsafe | Times as fast | slow |"
+    )
+    for name in (*dict.fromkeys(name for name, _ in older), "All"):
         pairs = [(older[key], this[key]) for key in older if name in (key[0], "All")]
         for pair in pairs:
             require_agreement(name, [entry["status"] for entry in pair])
-        unknown = [sum(pair[at]["status"] == "unknown" for pair in pairs) for at in (0, 1)]
-        slow = [(a, b) for a, b in pairs if a["status"] != "unknown" and a["seconds"] > SLOW]
-        ratios = [a["seconds"] / b["seconds"] for a, b in slow]
-        ratio = f"{statistics.geometric_mean(ratios):.1f}" if ratios else ""
-        print(f"| {name} | {unknown[0]} | {unknown[1]} | {len(slow)} | {ratio} |")
+        before, now = (Counter(pair[at]["status"] for pair in pairs) for at in (0, 1))
+        median = statistics.median(b["seconds"] for _, b in pairs if b["status"] != "unknown")
+        cells = [name, now["unknown"], now["unsafe"], f"{median:.2f} s"]
+        cells += [before["unknown"], before["unsafe"]]
+        for least in 0, SLOW:
+            timed = [(a, b) for a, b in pairs if a["status"] != "unknown" and a["seconds"] > least]
+            ratios = [a["seconds"] / b["seconds"] for a, b in timed]
+            cells.append(f"{statistics.geometric_mean(ratios):.2f}" if ratios else "")
+        print("|", " | ".join(map(str, cells)), "|")
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ import stairverify as sv
 from stairverify.cli import main
 
 ARGUMENTS = {
-    "Answer": "status arithmetic inputs outputs reason assignment certificates uncertified",
+    "Answer": "status arithmetic inputs outputs reason assignment certificates uncertified runtime",
     "Box": "lower upper step",
     "Box.around": "x epsilon clip step",
     "Cut": "x y z rhs",

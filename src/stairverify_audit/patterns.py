@@ -41,18 +41,18 @@ def surviving(nodes: Nodes, node: int, layers: list[Layer], lead: int, order: Ar
     for j, at in zip(order, first.own.start + order, strict=True):
         pieces, w = np.arange(start[j], end[j] + 1), weights[at]
         losses = np.abs(w) * half[at] - np.outer(first.table.intercept[pieces] - middle[at], w)
-        choices += [(j, pieces, losses.astype(np.float32))] * int(pieces.size > 1)
+        choices += [(j, pieces, losses.astype(np.float32))] * int(pieces.size > 1 or not choices)
     found, visits, stack = [], 0, [(0, (margins[None, kept] + 1e-30).astype("f4"), start[None])]
     while stack:
         depth, margins, patterns = stack.pop()
         require((visits := visits + len(margins)) <= _MOST_VISITS, "it has too many patterns")
-        alive = np.flatnonzero(~((margins < 0).astype(np.float32) @ gains > np.float32(room)))
         if depth == len(choices):
-            found += patterns[alive][:, order].tolist()
+            found += patterns[:, order].tolist()
             continue
         j, pieces, losses = choices[depth]
-        for rows in (alive[at : at + _AT_ONCE] for at in range(0, alive.size, _AT_ONCE)):
-            longer, lowered = patterns[rows].repeat(pieces.size, 0), margins[rows, None] - losses
-            longer[:, j] = np.tile(pieces, rows.size)
-            stack.append((depth + 1, lowered.reshape(len(longer), -1), longer))
+        lost = (margins[:, None] < losses).reshape(len(margins) * pieces.size, -1).astype("f4")
+        rows, piece = np.divmod(np.flatnonzero(~(lost @ gains > np.float32(room))), pieces.size)
+        for some in (slice(at, at + _AT_ONCE) for at in range(0, rows.size, _AT_ONCE)):
+            (longer := patterns[rows[some]])[:, j] = pieces[piece[some]]
+            stack.append((depth + 1, margins[rows[some]] - losses[piece[some]], longer))
     return np.reshape(found, (-1, order.size))

@@ -65,6 +65,8 @@ class Certificate(Archive):
             claim = f"class {label} wins" + f" by more than {self.lead:.6g}" * bool(self.lead)
             claim += ", a tie going to the first class" * bool(self.strict.any())
         arithmetic = "within the allowance" if network.has_allowance else "in real arithmetic"
+        if deployment := network.header.get("deployment"):
+            arithmetic += f" of {deployment['name']!s:.20}"
         self.text = f"all over its box ({region}), {arithmetic}, {claim}"
 
     def steps(self) -> Iterator[tuple[str, dict[str, Array]]]:

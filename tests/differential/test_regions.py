@@ -75,6 +75,15 @@ def in_default_session(path, inputs):
     return np.array([session.run(None, feed)[0].ravel() for feed in feeds])
 
 
+def oracle_for(runtime, path):
+    return {
+        "litert-reference": partial(run, path.read_bytes()),
+        "litert": partial(run, path.read_bytes(), kernels="xnnpack"),
+        "tflite-micro": partial(run_micro, path.read_bytes()),
+        "onnxruntime": partial(in_default_session, path),
+    }[runtime]
+
+
 @pytest.fixture(scope="module")
 def models(tmp_path_factory):
     @cache
@@ -87,13 +96,7 @@ def models(tmp_path_factory):
     def model(runtime, architecture, seed):
         """The network, the runtime on its own, and the range of the inputs."""
         subject = made(runtime == "onnxruntime", architecture, seed)
-        content = subject.source.read_bytes()
-        oracle = {
-            "litert-reference": partial(run, content),
-            "litert": partial(run, content, kernels="xnnpack"),
-            "tflite-micro": partial(run_micro, content),
-            "onnxruntime": partial(in_default_session, subject.source),
-        }[runtime]
+        oracle = oracle_for(runtime, subject.source)
         try:
             oracle(np.zeros((1, SIDE**2)))
         except RuntimeError:
@@ -183,6 +186,35 @@ def test_a_runtime_that_leaves_the_allowance_is_evaluated(models):
     assert examine(model, "one feature", 0)
     verdict = sv.verify(net, sv.Box.around(x, 3), int(oracle([x]).argmax()), time_limit=60)
     assert verdict.status == "unsafe" or "no bound holds" in verdict.advice
+
+
+@pytest.mark.parametrize("runtime", ["litert-reference", "tflite-micro"])
+def test_a_saved_network_still_says_which_runtime_it_is_about(runtime, models, tmp_path):
+    net = models(runtime, "joined", 0)[0]
+    net.save(tmp_path / "saved")
+    x = np.zeros(SIDE**2)
+    verdict = sv.verify(sv.load(tmp_path / "saved"), sv.Box(x, x), net(x).argmax(), ties="first")
+    assert verdict.runtime == runtime
+    assert verdict.status == ("robust" if net.deployment.is_covered else "unknown")
+
+
+@pytest.mark.parametrize("runtime", RUNTIMES[:3])
+def test_a_property_at_the_runtimes_own_maximum(runtime, tmp_path):
+    path = tflite_families.converted("average-pool", 0, tmp_path).source
+    x, bounds = np.arange(SIDE**2) * 9 - 70, ""
+    for at, (low, high) in enumerate(zip(x - 6 * TWO, x + 6 * TWO, strict=True)):
+        bounds += (
+            f"(declare-const X_{at} Real)(assert (>= X_{at} {low}))(assert (<= X_{at} {high}))"
+        )
+    bounds += "".join(f"(declare-const Y_{at} Real)" for at in range(3))
+    most = int(oracle_for(runtime, path)(moved(x, [0, 9], 6))[:, 1].max())
+    for level, expected in (most, "sat"), (most + 1, "unsat"):
+        (tmp_path / "spec").write_text(f"{bounds}(assert (>= Y_1 {level}))")
+        answer = sv.check_property(path, tmp_path / "spec", runtime=runtime)
+        assert (answer.status, answer.runtime) == (expected, runtime)
+    region = sv.region(x, 6 * TWO)
+    best = sv.maximize(sv.load(path, runtime=runtime), region, [0, 1, 0], "auto")
+    assert (best.lower, best.upper) == (most, pytest.approx(most))
 
 
 def test_a_region_that_forgets_choices_is_caught(models, monkeypatch):

@@ -58,6 +58,11 @@ def test_its_points_and_its_parts_are_those_of_the_definition(kinds):
         assert points_of(region.box_towards(rng.normal(size=6))) <= expected
 
 
+def test_lighting_keeps_to_the_grid_where_the_clip_is_off_it():
+    region = sv.region([0.5, 2.5], clip=(0, 3), step=1, brightness=5)
+    assert points_of(region) == {(0.5, 0.5), (0.5, 1.5), (0.5, 2.5), (1.5, 2.5), (2.5, 2.5)}
+
+
 def network(seed, activation):
     rng = np.random.default_rng(seed)
     hidden = sv.Layer(rng.integers(-3, 4, (8, 6)) / 8, rng.integers(-8, 9, 8) / 8, activation)

@@ -61,7 +61,8 @@ class ImportedModel:
     @property
     def covered_arithmetic(self) -> Arithmetic:
         """A model whose sums are all exact needs no allowance to be covered in its runtime."""
-        return self.arithmetic if self.runtime else self.network.arithmetic
+        is_run = self.runtime or self.network.deployment
+        return self.arithmetic if is_run else self.network.arithmetic
 
     @property
     def dropped(self) -> Kind | None:

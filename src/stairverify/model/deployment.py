@@ -3,14 +3,20 @@
 from dataclasses import dataclass
 from typing import Literal, get_args
 
+from stairverify.errors import InputError
+
 RuntimeName = Literal["litert-reference", "litert", "tflite-micro", "onnxruntime"]
 RUNTIMES: tuple[RuntimeName, ...] = get_args(RuntimeName)
 
 
 @dataclass(frozen=True)
 class Deployment:
-    """With one, a network's `runtime` is the model: what it does not violate is safe."""
+    """With one, a network's `runtime`, if it has that, is the model: its outputs are proofs."""
 
     name: RuntimeName
     is_covered: bool = True  # whether it keeps to the network's allowance, so that bounds hold
     gives_outputs: bool = True  # the network's, and not probabilities that only rank like them
+
+    def __post_init__(self) -> None:
+        if self.name not in RUNTIMES or not isinstance(self.is_covered, bool):
+            raise InputError(f"it is about a runtime that this release does not know: {self!r:.80}")

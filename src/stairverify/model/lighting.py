@@ -80,14 +80,16 @@ class Lighting:
         """For (pictures, 2) amounts."""
         x, grid = self.around.nominal, self.around.grid
         changes = amounts @ np.array([move.direction for move in self.moves])
-        if grid is None:
+        if grid is None or any(move.finest for move in self.moves):
             return (x + changes).clip(*self.around.clip_range)
-        step = np.where(grid.step > 0, grid.step, np.inf)
+        step = np.where(grid.step > 0, grid.step, 1)  # a value without one does not move
         # A tie goes to the even multiple of the step, or to the even count from the clip's end.
         first = np.where(np.isfinite(low := self.around.clip_range[0]), low, 0)
         is_multiple = np.abs(x / step - np.rint(x / step)) < 0.25
         level = np.rint((x - np.where(is_multiple, 0, first)) / step)
         steps = np.rint(level + (changes / step).round(_TIE_DIGITS)) - level
+        room = (self.around.clip_range - x + [[-1], [1]] * grid.blur) / step
+        steps = steps.clip(np.ceil(room[0]), np.floor(room[1]))  # a clip may end between points
         return grid.snapped(x + steps * grid.step, self.around.clip_range)
 
     def each(self, most: int) -> Iterator[Array]:

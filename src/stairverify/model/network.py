@@ -19,7 +19,7 @@ Arithmetic = Literal["runtime", "real"]
 ARITHMETICS: tuple[Arithmetic, ...] = ("runtime", "real")
 Runtime = Callable[[Array], Array]
 Batched = tuple[int, Callable[[], "Network"]]  # the batch's length, and how to read it
-_LIVE = "runtime", "batched", "deployment"
+_LIVE = "runtime", "batched"
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -79,13 +79,13 @@ class Network:
         object.__setattr__(self, "threshold", finite_number(threshold, "threshold"))
         object.__setattr__(self, "runtime", runtime)
         object.__setattr__(self, "batched", batched)
-        object.__setattr__(self, "deployment", deployment if runtime else None)
+        object.__setattr__(self, "deployment", deployment)
         if self.resolution < 0:
             raise InputError(f"resolution must not be negative, but is {resolution}")
 
     def changed(self, **changes: Any) -> "Network":
         """The same network, but for these arguments."""
-        names = "layers", "input_type", "resolution", "threshold", *_LIVE
+        names = "layers", "input_type", "resolution", "threshold", "deployment", *_LIVE
         return Network(**{name: getattr(self, name) for name in names} | changes)
 
     def for_inputs(self, size: int) -> "Network":

@@ -6,6 +6,7 @@ import math
 import zipfile
 import zlib
 from collections.abc import Sequence
+from dataclasses import asdict
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from stairverify.model.activation import PiecewiseLinear
 from stairverify.model.allowance import Allowance
 from stairverify.model.arrays import Array, finite_number, whole_number
 from stairverify.model.convolution import Convolution
+from stairverify.model.deployment import Deployment
 from stairverify.model.layer import Activations, Layer, distinct
 
 FORMAT = "stairverify-network"
@@ -32,6 +34,7 @@ class StoredNetwork(NamedTuple):
     input_type: np.dtype | None
     resolution: float
     threshold: float
+    deployment: Deployment | None = None
 
 
 def write_network(network: StoredNetwork, stream: BinaryIO) -> None:
@@ -81,6 +84,8 @@ def write_network(network: StoredNetwork, stream: BinaryIO) -> None:
         "threshold": network.threshold,
         "layers": entries,
     }
+    if network.deployment:
+        header["deployment"] = asdict(network.deployment)
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
     np.savez(stream, **arrays)
 
@@ -152,7 +157,9 @@ def _network(archive: zipfile.ZipFile) -> StoredNetwork:
         layers.append(Layer(weights, bias, activation, entry["inputs"], allowance))
     input_type = None if header["input_type"] is None else np.dtype(str(header["input_type"]))
     numbers = (finite_number(header[name], f"its {name}") for name in ("resolution", "threshold"))
-    return StoredNetwork(layers, input_type, *numbers)
+    resolution, threshold = numbers
+    deployment = Deployment(**header["deployment"]) if "deployment" in header else None
+    return StoredNetwork(layers, input_type, resolution, threshold, deployment)
 
 
 def _array(archive: zipfile.ZipFile, name: str) -> Array:

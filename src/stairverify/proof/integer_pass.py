@@ -11,7 +11,7 @@ import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from stairverify.compiled import kernel
-from stairverify.model.arrays import Array
+from stairverify.model.arrays import Array, Matrix, unrolled
 from stairverify.model.box import Box
 from stairverify.model.convolution import Convolution
 from stairverify.model.layer import Layer
@@ -72,11 +72,15 @@ class Memory(NamedTuple):
 
 
 class _Values(NamedTuple):
-    """A layer's outputs are multiples of `unit`, up to `size`, and known up to `error`."""
+    """Each of a layer's sums or outputs is a multiple of its `unit`, unless that is 0."""
 
-    unit: float
-    size: float
-    error: float = 0.0
+    unit: Array
+    size: Array  # bounds its magnitude; for a sum, that of its terms together
+    error: Array
+
+    @property
+    def fit_single(self) -> bool:
+        return bool(((self.size < _SINGLE * self.unit) & (self.unit * _LARGEST > 1)).all())
 
 
 class NotWholeError(Exception):
@@ -94,21 +98,19 @@ class IntegerPass:
         self._values, self._last_reads = int(starts[-1]) + 2, reads[-1]
         groups, activations, weights, pieces = [], [], 0, 0
         for number, layer in enumerate(network.layers[:-1]):
-            error, unit, size = self._sums(layer, network.sources[number])
-            self._known.append(_outputs(layer, error, unit, size))
-            rows, columns, some = _grouped(
-                layer, unit > 0 and size < _SINGLE * unit and not error.any()
-            )
+            sums = self._sums(layer, network.sources[number])
+            self._known.append(_outputs(layer, sums))
+            rows, columns, some = _grouped(layer, sums.fit_single)
             columns = np.append(reads[number], starts[-1])[columns].astype(np.int32)
             groups.append(some._replace(first_weight=some.first_weight + weights, reads=columns))
             writes = np.where(rows < 0, starts[-1] + 1, starts[number + 1] + rows)
-            activations.append(_activations(layer, rows, writes, error, pieces))
+            activations.append(_activations(layer, rows, writes, sums.error, pieces))
             weights, pieces = weights + some.weights.size, pieces + layer.table.left.size
         if not groups:
             raise NotWholeError
         self._groups = Groups(*map(np.concatenate, zip(*groups, strict=True)))
         self._activations = Activations(*map(np.concatenate, zip(*activations, strict=True)))
-        self._last_error = self._sums(network.layers[-1], network.sources[-1])[0]
+        self._last_error = self._sums(network.layers[-1], network.sources[-1]).error
 
     def memory(self) -> Memory:
         groups = self._groups
@@ -139,48 +141,53 @@ class IntegerPass:
         low, high = np.where(is_doubtful[:count, None], np.nan, bounds.reshape(2, count, -1))
         return low, high
 
-    def _sums(self, layer: Layer, sources: tuple[int, ...]) -> tuple[Array, float, float]:
-        """The error of each, their unit if they are exact, and a bound on their terms together."""
-        units, sizes, errors = np.array([self._known[source] for source in sources]).T
-        weights = layer.magnitudes @ np.ones(layer.operator.shape[1])
-        products, error = weights * sizes.max(), weights * errors.max()
-        size = float((products + np.abs(layer.bias)).max())
+    def _sums(self, layer: Layer, sources: tuple[int, ...]) -> _Values:
+        read = _Values(*np.hstack([self._known[source] for source in sources]))
+        products, error = layer.magnitudes @ read.size, layer.magnitudes @ read.error
+        size = products + np.abs(layer.bias)
         if layer.allowance:
-            error = error + layer.allowance.error(products, sizes.max(), units.min())
-        finest = float(grain(entries(layer.operator)).min(initial=1))
-        unit = min(units.min() * finest, grain(layer.bias).min())
-        if not (
-            size < _LARGEST and np.isfinite(layer.table.rulers).all() and error.max() < _LARGEST
-        ):
+            error += layer.allowance.error(products, read.size.max(), read.unit.min())
+        if not (np.max([size, error]) < _LARGEST and np.isfinite(layer.table.rulers).all()):
             raise NotWholeError
-        if error.any() or not sums_exactly(unit, size):
-            # Only terms that are not zero round, and a convolution or a sparse row has few.
-            terms = layer.operator.shape[1]
-            if hasattr(layer.operator, "indptr"):
-                terms = int(np.diff(layer.operator.indptr).max())
-            return error + relative_error(terms) * (size + error), 0.0, size
-        return error, unit if unit * _LARGEST > 1 else 0.0, size
+        terms, units = _terms(layer.operator, read.unit)
+        unit = np.minimum(units, grain(layer.bias)).clip(max=1)
+        is_exact = (error == 0) & sums_exactly(unit, size)
+        error += np.where(is_exact, 0, relative_error(terms) * (size + error))
+        return _Values(unit * is_exact, size, error)
+
+
+def _terms(matrix: Matrix, units: Array) -> tuple[int, Array]:
+    """The most terms that a row has, and a unit of each row's."""
+    if isinstance(matrix, Convolution):
+        finest = grain(matrix.kernel).reshape(len(matrix.kernel), -1).min(axis=1).clip(max=1)
+        return matrix.kernel[0].size, matrix.least_read(units).clip(max=1) * finest[matrix.channels]
+    matrix = unrolled(matrix)
+    each = np.append(grain(matrix.data).clip(max=1) * units[matrix.indices], 1)
+    return int(np.diff(matrix.indptr).max()), np.minimum.reduceat(each, matrix.indptr[:-1])
 
 
 def _inputs(network: Network, box: Box) -> _Values:
-    size = float(np.abs(box.cover).max())
-    fixed = box.lower == box.upper
-    unit = np.where(fixed, grain(box.lower), box.grid.grain if box.grid else 0).min(initial=1)
-    if size < _SINGLE * unit and unit * _LARGEST > 1:
-        return _Values(float(unit), size)
-    blur = box.grid.blur.max() if box.grid else 0.0
-    return _Values(0.0, size * (1 + 2 / _SINGLE), 2 * size / _SINGLE + blur + 1 / _LARGEST**2)
+    if network.input_type == np.float16:
+        raise NotWholeError  # the cast moves its points
+    size, grid = np.abs(box.cover).max(axis=0), box.grid
+    unit = np.where(box.lower == box.upper, grain(box.lower), grid.grain if grid else 0)
+    if (exact := _Values(unit.clip(max=1), size, 0 * size)).fit_single:
+        return exact
+    error = 2 * size / _SINGLE + (grid.blur if grid else 0) + _LARGEST**-2
+    return _Values(0 * size, size + error, error)
 
 
-def _outputs(layer: Layer, error: Array, sum_unit: float, sum_size: float) -> _Values:
-    table = layer.table
-    unit, size = grain(table.intercept).min(initial=1), np.abs(table.intercept).max()
-    if table.slope.any():
-        unit = min(unit, sum_unit * grain(table.slope).min() * (not error.any()))
-        size += sum_size * np.abs(table.slope).max()
-    if not (size < _SINGLE * unit and unit * _LARGEST > 1):
+def _outputs(layer: Layer, sums: _Values) -> _Values:
+    """A sloped piece needs exact sums."""
+    functions, kind = layer.table.functions, layer.table.kind
+    parts = [(f.intercepts, f.slopes) for f in functions]
+    units = np.array([[grain(each).min(initial=1) for each in part] for part in parts])[kind]
+    sizes = np.array([[np.abs(each).max() for each in part] for part in parts])[kind]
+    unit = np.minimum(units[:, 0], np.where(sizes[:, 1], sums.unit * units[:, 1], 1))
+    outputs = _Values(unit, sizes[:, 0] + sums.size * sizes[:, 1], 0 * unit)
+    if not outputs.fit_single:
         raise NotWholeError
-    return _Values(float(unit), float(size))
+    return outputs
 
 
 def _grouped(layer: Layer, in_single: bool) -> tuple[Array, Array, Groups]:

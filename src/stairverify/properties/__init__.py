@@ -1,6 +1,7 @@
 """Deciding a VNN-LIB property of a model."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 from stairverify.deadline import Deadline
@@ -36,4 +37,6 @@ def check_property(
     problem = read_problem(model, spec, arithmetic, output, runtime)
     for note in problem.notes:
         warnings.warn(note, stacklevel=2)
-    return decide(problem, deadline, solver, threads, progress, certificates)
+    answer = decide(problem, deadline, solver, threads, progress, certificates)
+    deployment = problem.model.network.deployment
+    return replace(answer, runtime=deployment and deployment.name)

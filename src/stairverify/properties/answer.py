@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Literal
 
 from stairverify.model.arrays import Array
+from stairverify.model.deployment import RuntimeName
 from stairverify.model.network import Arithmetic
 from stairverify.verifiers.results import Reason
 
@@ -21,6 +22,7 @@ class Answer:
     assignment: str = field(default="", repr=False)  # the witness, in numbers that meet the file
     certificates: tuple[Path, ...] = ()  # of "unsat", on request: a file for each box
     uncertified: tuple[str, ...] = ()  # for each box that has none, why
+    runtime: RuntimeName | None = None  # if the answer is about that one alone
 
     def __str__(self) -> str:
         return f"{self.status}\n{self.assignment}".rstrip()

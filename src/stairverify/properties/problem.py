@@ -32,7 +32,7 @@ class Problem:
 
     @property
     def arithmetic(self) -> Arithmetic:
-        return "runtime" if self.model.network.deployment else self.model.covered_arithmetic
+        return self.model.covered_arithmetic
 
     @property
     def notes(self) -> tuple[str, ...]:

@@ -9,7 +9,7 @@ from stairverify.model.network import Network
 from stairverify.model.region import Region
 from stairverify.proof.root import BoundsOverflowError
 from stairverify.search.attacks.plain import Gradients
-from stairverify.search.deeppoly import QUICK
+from stairverify.search.deeppoly import QUICK, TIGHTEST, deeppoly
 from stairverify.search.floor import rounding_floor
 from stairverify.verifiers.inquiry import Inquiry
 
@@ -29,23 +29,28 @@ def look_first(inquiry: Inquiry, region: Region) -> None:
     """If the floor is far above the lead, the attack is all that is worth its time."""
     half = Deadline(inquiry.deadline.end - min(inquiry.deadline.remaining, 1e9) / 2)
     attack(inquiry, region, 1, half, hasty=True)
-    if inquiry.finished:
-        return
     gradients = Gradients(inquiry.ledger)
+    if inquiry.finished or not any(jumps.left.any() for jumps in gradients.jumps):
+        return
     with np.errstate(all="ignore"):
-        inquiry.floor = rounding_floor(gradients, region.box_towards(gradients.at(region.nominal)))
-    if inquiry.floor.exceeds(FAR):
+        box = region.box_towards(gradients.at(region.nominal))
+        floor = inquiry.floor = rounding_floor(gradients, box)
+    is_hopeless = floor.exceeds(FAR)
+    if box is not region and not is_hopeless and floor.exceeds(_FLOOR_AFTER_A_MISS):
+        # Splitting the region would end at boxes like this one.
+        inside = inquiry.about(box, inquiry.deadline, False)
+        with suppress(BoundsOverflowError):
+            inside.deeppoly(TIGHTEST)
+        is_hopeless = not inside.hurried and inside.ledger.bounds.max() > FAR * floor.lead
+    if is_hopeless:
         give_up(inquiry, region)
 
 
 def look_again(inquiry: Inquiry) -> bool:
     """After DeepPoly. Returns whether to search."""
-    floor = inquiry.floor
-    if (
-        floor
-        and floor.exceeds(_FLOOR_AFTER_A_MISS)
-        and inquiry.ledger.bounds.max() > FAR * floor.lead
-    ):
+    floor = None if inquiry.hurried else inquiry.floor
+    bound = inquiry.ledger.bounds.max()
+    if floor and floor.exceeds(_FLOOR_AFTER_A_MISS) and bound > FAR * floor.lead:
         give_up(inquiry, inquiry.box)
     else:
         attack(inquiry, inquiry.box, 1)
@@ -55,9 +60,15 @@ def look_again(inquiry: Inquiry) -> bool:
 def give_up(inquiry: Inquiry, region: Region) -> None:
     attack(inquiry, region, _MOST_ROUNDS)
     inquiry.is_hopeless = True
-    if not inquiry.finished and np.isinf(inquiry.ledger.bounds).any():
+    if not inquiry.broken:
+        bound_quickly(inquiry)
+
+
+def bound_quickly(inquiry: Inquiry) -> None:
+    """So that an unknown has a bound to show. Past the deadline, it takes only intervals."""
+    if np.isinf(inquiry.ledger.bounds).any():
         with suppress(BoundsOverflowError):
-            inquiry.deeppoly(QUICK)
+            deeppoly(inquiry.ledger, QUICK, inquiry.deadline)
 
 
 def attack(

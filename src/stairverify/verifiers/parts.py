@@ -19,12 +19,12 @@ from stairverify.proof.cover import Cover
 from stairverify.proof.evaluation import Evaluator
 from stairverify.proof.ledger import Ledger
 from stairverify.search.attacks.plain import Gradients
-from stairverify.verifiers.first_look import attack, is_large, look_first
+from stairverify.verifiers.first_look import attack, bound_quickly, is_large, look_first
 from stairverify.verifiers.inquiry import Inquiry
 from stairverify.verifiers.methods import Approach, decide, run
 from stairverify.verifiers.progress import ProgressLine
 
-MOST_POINTS = 1e10
+_MOST_POINTS = 1e10
 _SECONDS_TO_COMPILE = 1.0  # about what loading the integer pass takes
 _SECONDS_FOR_A_NEURON = 3e-5  # in DeepPoly, until that has been timed
 _BOUNDING_SHARE = 0.2  # of the time for evaluating, that bounds may lose
@@ -32,7 +32,8 @@ _FIRST_SLICE, _GROWTH, _SECONDS_FOR_A_CERTIFICATE = 0.5, 4, 60
 # A search takes a hull that is at most this share wider than a box inside, or this much of all.
 _NEARLY_A_BOX, _NARROW = 1.5, 2.0**-8
 _MOST_PRUNED = 100  # how many times too large to evaluate a box may be, and still be split
-_LAST_LOOK, _REPLAYS, _GAP = 100, 4, 1e-4
+_LAST_LOOK, _REPLAYS = 100, 4
+_GAP, _ROUNDING = 1e-4, 1e-6  # of a maximum
 
 
 class _Part(NamedTuple):
@@ -46,7 +47,7 @@ class _Part(NamedTuple):
 def needs_parts(network: Network, region: Region, approach: Approach) -> bool:
     if not isinstance(region, Box) or (network.deployment and not network.deployment.is_covered):
         return True
-    return approach.method == "auto" and region.count <= MOST_POINTS
+    return approach.method == "auto" and region.count <= _MOST_POINTS
 
 
 def timed(evaluator: Evaluator, region: Region) -> float:
@@ -68,7 +69,7 @@ def timed(evaluator: Evaluator, region: Region) -> float:
 
 def evaluation_seconds(network: Network, region: Region) -> float:
     """For all points of a region, on one core, if the network has a deployment."""
-    if region.count > MOST_POINTS:
+    if region.count > _MOST_POINTS:
         return math.inf
     violations = [Violation(np.ones((1, network.output_size)), [0])]
     evaluator = Evaluator(Ledger(network, region.hull, violations), violations, network.runtime)
@@ -102,6 +103,8 @@ class PartsSearch:
                     self._visit(heapq.heappop(self._waiting))
         finally:
             self.line.clear()
+        if self.has_bounds and not whole.broken and whole.covered == math.inf:
+            bound_quickly(whole)
         whole.is_run = self.evaluator.runtime is not None and self._for_a_point < math.inf
         if whole.is_run and not whole.deciding:
             points = [x for x in (whole.point, self._best_evaluated[1]) if x is not None]
@@ -116,7 +119,7 @@ class PartsSearch:
             self._bound(region, False, math.inf)
             if self._is_settled(region) or whole.finished:
                 return False
-        if is_auto and region.count <= MOST_POINTS:
+        if is_auto and region.count <= _MOST_POINTS:
             self._for_a_point = timed(self.evaluator, region) / self.approach.threads
         whole.evaluation_seconds = needed = self._for_a_point * region.count
         self._credit = _BOUNDING_SHARE * needed
@@ -192,8 +195,8 @@ class PartsSearch:
 
     def _bound(self, region: Region, searches: bool, seconds: float) -> Inquiry:
         whole, is_box, start = self.whole, isinstance(region, Box), now()
-        deadline = Deadline(
-            min(start + seconds, whole.deadline.end) if searches else whole.deadline.end
+        deadline = (
+            Deadline(min(start + seconds, whole.deadline.end)) if searches else whole.deadline
         )
         tried = whole.about(region.hull, deadline, is_box)
         if region is self.region:  # its steps may become the certificate
@@ -204,10 +207,8 @@ class PartsSearch:
             run(tried, self._plain)
             self._for_bounds = now() - start
         else:
-            quiet = replace(
-                self.approach, progress=region is self.region and self.approach.progress
-            )
-            (decide if is_box else run)(tried, quiet)
+            progress = region is self.region and self.approach.progress
+            (decide if is_box else run)(tried, replace(self.approach, progress=progress))
         whole.adopt(tried, is_box)
         self.cover.derive(region, tried.ledger)
         return tried
@@ -244,10 +245,9 @@ class PartsSearch:
         bound, lower = self.cover.bound_of(region), self.whole.lower
         if self.whole.deciding:
             return bound < 0
-        has_no_end = region.count == math.inf and not isinstance(region, Box)
-        return bound <= lower + (
-            self._tolerance + _GAP * abs(lower) if has_no_end else 1e-6 * abs(lower)
-        )
+        if region.count == math.inf and not isinstance(region, Box):  # it can be split without end
+            return bound <= lower + self._tolerance + _GAP * abs(lower)
+        return bound <= lower + _ROUNDING * abs(lower)
 
     def _split(self, part: _Part, tries: int, is_evaluated: bool) -> bool:
         for region in (parts := self.cover.split(part.region)):
