@@ -71,7 +71,8 @@ def _answer(options: argparse.Namespace, deadline: Deadline) -> Answer:
     problem = read_problem(
         options.model, options.spec, options.arithmetic, options.model_output, options.runtime
     )
-    alone = options.runtime and f"the answer is about {problem.model.runtime} alone"
+    deployment = problem.model.network.deployment
+    alone = deployment and f"the answer is about {deployment.name} alone"
     show_notes([*problem.notes, alone or _COVERAGE[problem.arithmetic]])
     with threadpool_limits(1):
         return decide(problem, deadline, options.solver, options.jobs, None, options.certificates)

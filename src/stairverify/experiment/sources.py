@@ -25,7 +25,7 @@ _STEPS = {
 _JOB = tuple(f"experiment/{name}.py" for name in ("job", "measure", "mnist", "records"))
 _NO_VERIFIER = (
     *("certificates/", "cli/", "experiment/", "formats/", "properties/", "questions/"),
-    *("runs/", "__main__.py"),
+    *("runs/", "__main__.py", "api.py"),
 )
 _SEARCH = (
     "search/",

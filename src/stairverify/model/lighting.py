@@ -85,7 +85,7 @@ class Lighting:
         step = np.where(grid.step > 0, grid.step, 1)  # a value without one does not move
         # A tie goes to the even multiple of the step, or to the even count from the clip's end.
         first = np.where(np.isfinite(low := self.around.clip_range[0]), low, 0)
-        is_multiple = np.abs(x / step - np.rint(x / step)) < 0.25
+        is_multiple = np.abs(x / step - np.rint(x / step)) < 1e-6
         level = np.rint((x - np.where(is_multiple, 0, first)) / step)
         steps = np.rint(level + (changes / step).round(_TIE_DIGITS)) - level
         room = (self.around.clip_range - x + [[-1], [1]] * grid.blur) / step

@@ -17,7 +17,7 @@ from stairverify.model.region import Region
 from stairverify.questions.goals import Goal, Requirement
 from stairverify.questions.space import InputSpace
 from stairverify.search.deeppoly import Bounds
-from stairverify.verifiers import _fitted
+from stairverify.verifiers import fitted
 from stairverify.verifiers.methods import Method
 from stairverify.verifiers.results import Statistics, Verdict
 
@@ -119,7 +119,7 @@ def as_model(net: Network, regression: bool) -> ImportedModel:
 
 def model_and_input(net: Network, box: Region) -> tuple[ImportedModel, Array]:
     """For a question about the outputs' values: the model, and the region's unchanged input."""
-    net, taken = _fitted(net, box)
+    net, taken = fitted(net, box)
     return as_model(net, regression=True), taken.nominal
 
 

@@ -155,10 +155,9 @@ class _Batch:
         elif earlier.get("status") == "robust" and record["status"] == "unknown":
             record = earlier | {"uncertified": NOT_FOUND_AGAIN}
         record["time_limit"] = self.options.timeout if record["timed_out"] else None
-        record["arithmetic"], record["runtime"] = (
-            self.workload.arithmetic,
-            self.workload.source.runtime,
-        )
+        deployment = self.workload.model.network.deployment
+        record["arithmetic"] = self.workload.arithmetic
+        record["runtime"] = deployment and deployment.name
         self._records[key] = self._named(record)
         if self._file:
             self._file.log(record)

@@ -43,8 +43,8 @@ class ModelSource:
         return f"{self.path} ({model.format}, {layers}{checked})"
 
     def guarantee(self, model: ImportedModel) -> str:
-        if self.runtime:
-            return f"for {model.runtime} alone, as are counterexamples"
+        if deployment := model.network.deployment:
+            return f"for {model.runtime or deployment.name} alone"
         if model.covered_arithmetic == "runtime":
             return "in runtime arithmetic: they cover the rounding in the model's own precision"
         return "in real arithmetic: they do not cover a runtime's rounding"

@@ -42,7 +42,7 @@ def maximize(
 
     The options are those of `verify`.
     """
-    net, box = _fitted(net, box)
+    net, box = fitted(net, box)
     objective = Violation([finite_vector(c, "c (one for each output)", net.output_size)], [0])
     inquiry = Inquiry(net, box.hull, [objective], False, Deadline.after(time_limit))
     _answer(inquiry, box, Approach(method, solver, threads, progress, bounds), _own_outputs(net))
@@ -74,7 +74,7 @@ def verify(
     With `bounds="paper"` a method starts from the paper's DeepPoly bounds, which are looser.
     `certificates` names a folder that gets the network and a proof's certificate.
     """
-    (net, taken), deadline = _fitted(net, box), Deadline.after(time_limit)
+    (net, taken), deadline = fitted(net, box), Deadline.after(time_limit)
     label = whole_number(label, "label", 0, max(net.output_size - 1, 1))
     rivals = misclassifications(label, net.output_size, ties, net.threshold)
     judge = _runtime_judge(net, rivals)
@@ -106,7 +106,7 @@ def check(
     `judge(x)` says whether the model really violates at x. By default the network's runtime, if it
     has one, is held to the same violations.
     """
-    (net, taken), deadline = _fitted(net, box), Deadline.after(time_limit)
+    (net, taken), deadline = fitted(net, box), Deadline.after(time_limit)
     judge = judge or _runtime_judge(net, violations)
     if {violation.coefficients.shape[1] for violation in violations} != {net.output_size}:
         raise InputError(f"expected one or more violations about {net.output_size} outputs")
@@ -133,7 +133,7 @@ def _certified(
         return replace(verdict, uncertified=str(cause))
 
 
-def _fitted(net: Network, box: Region) -> tuple[Network, Region]:
+def fitted(net: Network, box: Region) -> tuple[Network, Region]:
     """The network for this box, and the inputs of the box that it takes."""
     if not isinstance(net, Network) or not isinstance(box, Region):
         raise InputError(
