@@ -37,7 +37,7 @@ def surviving(nodes: Nodes, node: int, layers: list[Layer], lead: int, order: Ar
     weights = np.zeros((middle.size, kept.size))
     weights[second.reads] += second.weights[own[kept] - second.own.start].T * way[kept]
     start, end = (pieces[node] for pieces in nodes.graphs[first][3:])
-    choices, gains = [], gains[kept].astype(np.float32)
+    choices, gains = list[tuple[int, Array, Array]](), gains[kept].astype(np.float32)
     for j, at in zip(order, first.own.start + order, strict=True):
         pieces, w = np.arange(start[j], end[j] + 1), weights[at]
         losses = np.abs(w) * half[at] - np.outer(first.table.intercept[pieces] - middle[at], w)

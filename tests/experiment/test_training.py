@@ -40,12 +40,14 @@ def test_held_out_images_choose_the_learning_rate(run, monkeypatch):
     from stairverify.experiment import training
 
     # Every image is of class 3, which only the larger rate learns.
-    pixels, fits, fitted = np.zeros((60, 784), np.uint8), [], training.fitted
+    pixels, fits, fitted = np.zeros((60, 784), np.uint8), [], training._fitted
     labels = np.full(60, 3, np.uint8)
     np.savez(
         run.data, train_pixels=pixels, train_labels=labels, test_pixels=pixels, test_labels=labels
     )
-    monkeypatch.setattr(training, "fitted", lambda *a: fits.append((a[1], len(a[2]))) or fitted(*a))
+    monkeypatch.setattr(
+        training, "_fitted", lambda *a: fits.append((a[1], len(a[2]))) or fitted(*a)
+    )
     recipe = RECIPE | {"activation": "relu", "depth": 1, "learning_rate": [1e-9, 0.5]}
     summary = networks.read_summary(trained(run, recipe, "net"))
     assert fits == [(1e-9, 50), (0.5, 50), (0.5, 60)]

@@ -39,4 +39,4 @@ def check_property(
         warnings.warn(note, stacklevel=2)
     answer = decide(problem, deadline, solver, threads, progress, certificates)
     deployment = problem.model.network.deployment
-    return replace(answer, runtime=deployment and deployment.name)
+    return replace(answer, runtime=deployment.name if deployment else None)
