@@ -13,7 +13,6 @@ from stairverify.formats.data.arrays import split_member
 from stairverify.formats.data.classes import check_classes, labels_of_cells
 from stairverify.formats.data.datasets import Dataset, read_dataset
 from stairverify.formats.data.options import ReadOptions
-from stairverify.formats.imported import ImportedModel
 from stairverify.formats.reading import about, decode_text, read_bytes
 
 
@@ -74,7 +73,12 @@ def add_inputs(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def read_inputs(options: argparse.Namespace, model: ImportedModel, classes: int | None) -> Dataset:
+def read_inputs(
+    options: argparse.Namespace,
+    input_shape: tuple[int, ...],
+    classes: int | None,
+    input_type: np.dtype | None = None,
+) -> Dataset:
     """`classes` is the model's number of classes, or None if it has none."""
     names = _class_names(options.classes) if classes and options.classes is not None else ()
     check_classes(names, classes)
@@ -89,13 +93,11 @@ def read_inputs(options: argparse.Namespace, model: ImportedModel, classes: int 
         classes=names,
         raw_type=options.raw_type,
         class_count=classes,
-        input_type="float32" if options.quantize else str(model.network.input_type or "float32"),
+        input_type="float32" if input_type is None else input_type.name,
         stored_labels=classes is not None and options.label is None,
     )
     label_file = options.labels if classes else None
-    data = read_dataset(
-        options.inputs, model.input_shape, options.label_column, label_file, reading
-    )
+    data = read_dataset(options.inputs, input_shape, options.label_column, label_file, reading)
     if options.label is None or classes is None:
         return data
     with about("--label"):

@@ -110,7 +110,9 @@ def _model_and_data(
     model = source.read()
     try:
         requirement = _requirement(options, model, regression)
-        return source, model, requirement, read_inputs(options, model, requirement.classes)
+        raw = None if options.quantize else model.network.input_type
+        data = read_inputs(options, model.input_shape, requirement.classes, raw)
+        return source, model, requirement, data
     except InputError:
         if model.batch > 1:
             with suppress(InputError):

@@ -42,6 +42,16 @@ def open_content(path: str, options: ReadOptions) -> Iterator[Content]:
         yield _content(stream, file, member, options)
 
 
+def may_be_raw(content: bytes, fits: bool) -> bool:
+    """Not a faulty table or a damaged file. A tensor that `fits` may start like one by chance."""
+    is_text = not re.search(rb"[\x00-\x08\x0e-\x1f]", content)
+    is_table = is_text and (b"\n" in content or re.fullmatch(rb"[\d\s.,;+-]+", content))
+    if is_table or content.startswith((NPY_MAGIC, *_ZIP_MAGIC, b"\x89PNG", b"\xff\xd8\xff")):
+        return False
+    is_unread = any(re.match(magic, content, re.DOTALL) for magic in _UNREAD)
+    return fits or not (is_unread or is_idx(content) or picture_format(content[:32], ""))
+
+
 def _content(
     stream: io.BufferedIOBase, file: str, member: str | None, options: ReadOptions
 ) -> Content:

@@ -11,7 +11,7 @@ from stairverify.formats.data.arrays import Archive, read_raw, real, squeezed
 from stairverify.formats.data.cells import Kind, has_value
 from stairverify.formats.data.classes import labels_of_array, labels_of_cells
 from stairverify.formats.data.columns import Roles, assign_roles
-from stairverify.formats.data.contents import open_content
+from stairverify.formats.data.contents import may_be_raw, open_content
 from stairverify.formats.data.names import INPUT_NAMES
 from stairverify.formats.data.options import ReadOptions
 from stairverify.formats.data.pictures import Picture, read_pixels
@@ -48,8 +48,13 @@ def read_part(path: str, wanted: Shape, options: ReadOptions) -> Part:
     except InputError:
         if not path.lower().endswith(".bin"):
             raise
+        with about(path):
+            content = read_bytes(path)
+        size = math.prod(wanted) * np.dtype(options.raw_type or options.input_type).itemsize
+        if not may_be_raw(content, fits=len(content) % size == 0):
+            raise
     with about(path):
-        values = read_raw(read_bytes(path), wanted, options)
+        values = read_raw(content, wanted, options)
         note = f"read as raw {values.dtype.name} values"
         return replace(_from_array(path, values, wanted, options), notes=[note], is_raw=True)
 
