@@ -1,6 +1,7 @@
 """Every kind of region in every runtime, against enumeration there, either side of the radius."""
 
 import itertools
+from fractions import Fraction
 from functools import cache, partial
 
 import numpy as np
@@ -34,9 +35,13 @@ def any_patch(x, epsilon):
 
 
 def contrasts(x, most):
-    """Between two pictures lie at least 1 / (16 * 255)² of a factor, but hardly ever so little."""
-    factors = 1 + np.linspace(-most, most, 20_001)
-    return np.unique(np.rint(x.mean() + np.outer(factors, x - x.mean())), axis=0)
+    """In fractions: at each factor that puts a value on a tie, and between those."""
+    mean, most = Fraction(int(x.sum()), x.size), Fraction(most)
+    gaps = [int(value) - mean for value in x]
+    ties = {(k + Fraction(1, 2)) / gap for gap in gaps if gap for k in range(-255, 255)}
+    ties = sorted({-most, most, *(tie for tie in ties if abs(tie) < most)})
+    amounts = [*ties, *((a + b) / 2 for a, b in itertools.pairwise(ties))]
+    return np.unique([[round(mean + (1 + a) * gap) for gap in gaps] for a in amounts], axis=0)
 
 
 TWO = np.arange(SIDE**2) % 9 == 0
