@@ -57,6 +57,10 @@ class Deadline:
     def passed(self) -> bool:
         return now() >= self.end
 
+    def share(self, share: float) -> "Deadline":
+        """The end of this share of the time that remains."""
+        return Deadline(self.end - min(self.remaining, 1e9) * (1 - share))
+
     def check(self) -> None:
         if self.passed:
             raise TimeUpError

@@ -20,3 +20,8 @@ class Deployment:
     def __post_init__(self) -> None:
         if self.name not in RUNTIMES or not isinstance(self.is_covered, bool):
             raise InputError(f"it is about a runtime that this release does not know: {self!r:.80}")
+
+
+def bounds_hold(deployment: Deployment | None) -> bool:
+    """Whether a bound on the network is one on the model that verdicts are about."""
+    return deployment is None or deployment.is_covered

@@ -8,6 +8,7 @@ import numpy as np
 
 from stairverify.errors import ProofError
 from stairverify.model.arrays import Array
+from stairverify.model.deployment import bounds_hold
 from stairverify.model.region import Region
 from stairverify.proof.evaluation import Evaluator
 from stairverify.proof.ledger import Ledger
@@ -34,11 +35,11 @@ class Cover:
 
     def derive(self, part: Region, ledger: Ledger) -> None:
         """Take what was proved about a part's hull."""
-        ours, deployment = self._question, self._question.network.deployment
+        ours = self._question
         same = ledger.network is ours.network and ledger.box is part.hull
         if not same or not np.array_equal(ledger.coefficients, ours.coefficients):
             raise ProofError("the ledger is not about this part")
-        if deployment is None or deployment.is_covered:
+        if bounds_hold(ours.network.deployment):
             self._open[part] = min(self._open[part], float(ledger.bounds.max()))
 
     def split(self, part: Region) -> Sequence[Region]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from stairverify.deadline import import_off_the_clock
 from stairverify.model.arrays import Array
+from stairverify.model.deployment import bounds_hold
 from stairverify.model.rounding import relative_error
 from stairverify.model.violation import Violation
 from stairverify.proof.ledger import TINY, Ledger
@@ -35,7 +36,7 @@ class Evaluator:
     def compile(self) -> None:
         """Take the integer pass from now on, if it can tell the outputs for the unchanged input."""
         ledger = self._ledger
-        if ledger.network.deployment and not ledger.network.deployment.is_covered:
+        if not bounds_hold(ledger.network.deployment):
             return
         kernels = import_off_the_clock("stairverify.proof.integer_pass")
         with suppress(kernels.NotWholeError), np.errstate(all="ignore"):

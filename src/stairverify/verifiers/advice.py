@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from stairverify.model.deployment import bounds_hold
 from stairverify.search.attacks.plain import Gradients
 from stairverify.search.floor import Floor, rounding_floor
 from stairverify.verifiers.first_look import FAR, is_large
@@ -19,7 +20,7 @@ def advice(inquiry: Inquiry, verdict: Verdict, method: str) -> str:
     if verdict.reason == "timeout" and inquiry.evaluation_seconds < _LONGEST_WAIT:
         seconds = float(f"{inquiry.evaluation_seconds:.2g}")
         return f"evaluating the region takes about {seconds:g} s: give it that time, or more cores"
-    if network.deployment and not network.deployment.is_covered:
+    if not bounds_hold(network.deployment):
         return f"no bound holds for this runtime, so a proof needs {_FINITE}"
     is_searched = method == "auto" and inquiry.is_whole_box and not is_large(network)
     if verdict.reason == "timeout" and is_searched:

@@ -10,7 +10,7 @@ from stairverify.model.region import Region
 from stairverify.proof.root import BoundsOverflowError
 from stairverify.search.attacks.plain import Gradients
 from stairverify.search.deeppoly import QUICK, TIGHTEST, deeppoly
-from stairverify.search.floor import rounding_floor
+from stairverify.search.floor import Floor, rounding_floor
 from stairverify.verifiers.inquiry import Inquiry
 
 _LARGE = 20_000  # neurons
@@ -27,13 +27,12 @@ def is_large(network: Network) -> bool:
 
 def look_first(inquiry: Inquiry, region: Region) -> None:
     """If the floor is far above the lead, the attack is all that is worth its time."""
-    half = Deadline(inquiry.deadline.end - min(inquiry.deadline.remaining, 1e9) / 2)
-    attack(inquiry, region, 1, half, hasty=True)
+    attack(inquiry, region, 1, inquiry.deadline.share(0.5), hasty=True)
     gradients = Gradients(inquiry.ledger)
     if inquiry.finished or not any(jumps.left.any() for jumps in gradients.jumps):
         return
     with np.errstate(all="ignore"):
-        box = region.box_towards(gradients.at(region.nominal))
+        box = gradients.likely_box(region, region.nominal)
         floor = inquiry.floor = rounding_floor(gradients, box)
     is_hopeless = floor.exceeds(FAR)
     if box is not region and not is_hopeless and floor.exceeds(_FLOOR_AFTER_A_MISS):
@@ -41,20 +40,24 @@ def look_first(inquiry: Inquiry, region: Region) -> None:
         inside = inquiry.about(box, inquiry.deadline, False)
         with suppress(BoundsOverflowError):
             inside.deeppoly(TIGHTEST)
-        is_hopeless = not inside.hurried and inside.ledger.bounds.max() > FAR * floor.lead
+        is_hopeless = _missed_by_far(inside, floor)
     if is_hopeless:
         give_up(inquiry, region)
 
 
 def look_again(inquiry: Inquiry) -> bool:
     """After DeepPoly. Returns whether to search."""
-    floor = None if inquiry.hurried else inquiry.floor
-    bound = inquiry.ledger.bounds.max()
-    if floor and floor.exceeds(_FLOOR_AFTER_A_MISS) and bound > FAR * floor.lead:
+    floor = inquiry.floor
+    if floor and floor.exceeds(_FLOOR_AFTER_A_MISS) and _missed_by_far(inquiry, floor):
         give_up(inquiry, inquiry.box)
     else:
         attack(inquiry, inquiry.box, 1)
     return not (inquiry.is_hopeless or inquiry.finished)
+
+
+def _missed_by_far(inquiry: Inquiry, floor: Floor) -> bool:
+    """Whether DeepPoly did, though it had the time."""
+    return not inquiry.hurried and inquiry.ledger.bounds.max() > FAR * floor.lead
 
 
 def give_up(inquiry: Inquiry, region: Region) -> None:
@@ -85,10 +88,12 @@ def attack(
     with np.errstate(all="ignore"):
         best, margin = region.nominal, (first := gradients.forward(region.nominal).margins.max())
         for round_ in range(rounds):
-            likely = np.argsort(-gradients.forward(best).margins)[:_ROUNDS]
-            violation = int(likely[round_ % likely.size]) if round_ else None
+            violation = None
+            if round_:
+                likely = np.argsort(-gradients.forward(best).margins)[:_ROUNDS]
+                violation = int(likely[round_ % likely.size])
             start = best if round_ >= _ROUNDS else region.nominal
-            box = region.box_towards(gradients.at(start, violation))
+            box = gradients.likely_box(region, start, violation)
             for step, (x, reached) in enumerate(gradients.climb(box, start, violation)):
                 if reached > margin:
                     best, margin = x, reached

@@ -29,7 +29,7 @@ _REPLAYS, _NEAR_MISSES = 8, 3  # of the best inputs in one offer
 # A slow runtime gets so much of the time for near misses.
 _FREE_SECONDS, _RUNTIME_SHARE = 0.02, 0.15
 # A maximum whose bounds differ by more than this share of it is not solved yet.
-_GAP = 1e-4
+GAP = 1e-4
 
 
 class Inquiry:
@@ -124,7 +124,7 @@ class Inquiry:
     @property
     def has_gap(self) -> bool:
         upper = min(self.ledger.bounds.max(), self.covered)
-        return not upper - self.lower <= _GAP * abs(upper) < np.inf
+        return not upper - self.lower <= GAP * abs(upper) < np.inf
 
     def is_open(self, violation: int) -> bool:
         return not (self.deciding and self.ledger.bounds[violation] < 0)
@@ -135,7 +135,7 @@ class Inquiry:
 
     def deeppoly(self, variant: Variant, share: float = 0.5) -> Problem:
         """With a share of the time: on a large network it could leave none for an attack."""
-        deadline = Deadline(self.deadline.end - min(self.deadline.remaining, 1e9) * (1 - share))
+        deadline = self.deadline.share(share)
         try:
             problem, self.statistics.cut_short = deeppoly(
                 self.ledger, variant, deadline, self.deciding

@@ -12,6 +12,7 @@ import numpy as np
 from stairverify.deadline import Deadline, now
 from stairverify.model.arrays import Array
 from stairverify.model.box import Box
+from stairverify.model.deployment import bounds_hold
 from stairverify.model.network import Network, Runtime
 from stairverify.model.region import Region
 from stairverify.model.violation import Violation
@@ -20,7 +21,7 @@ from stairverify.proof.evaluation import Evaluator
 from stairverify.proof.ledger import Ledger
 from stairverify.search.attacks.plain import Gradients
 from stairverify.verifiers.first_look import attack, bound_quickly, is_large, look_first
-from stairverify.verifiers.inquiry import Inquiry
+from stairverify.verifiers.inquiry import GAP, Inquiry
 from stairverify.verifiers.methods import Approach, decide, run
 from stairverify.verifiers.progress import ProgressLine
 
@@ -33,7 +34,7 @@ _FIRST_SLICE, _GROWTH, _SECONDS_FOR_A_CERTIFICATE = 0.5, 4, 60
 _NEARLY_A_BOX, _NARROW = 1.5, 2.0**-8
 _MOST_PRUNED = 100  # how many times too large to evaluate a box may be, and still be split
 _LAST_LOOK, _REPLAYS = 100, 4
-_GAP, _ROUNDING = 1e-4, 1e-6  # of a maximum
+_ROUNDING = 1e-6  # of a maximum
 
 
 class _Part(NamedTuple):
@@ -45,7 +46,7 @@ class _Part(NamedTuple):
 
 
 def needs_parts(network: Network, region: Region, approach: Approach) -> bool:
-    if not isinstance(region, Box) or (network.deployment and not network.deployment.is_covered):
+    if not isinstance(region, Box) or not bounds_hold(network.deployment):
         return True
     return approach.method == "auto" and region.count <= _MOST_POINTS
 
@@ -84,7 +85,7 @@ class PartsSearch:
         network, whole.is_whole_box = whole.network, isinstance(region, Box)
         self.cover = whole.cover = Cover(region, whole.ledger)
         self.evaluator = Evaluator(whole.ledger, whole.violations, runtime)
-        self.has_bounds = network.deployment is None or network.deployment.is_covered
+        self.has_bounds = bounds_hold(network.deployment)
         self.line = ProgressLine(approach.progress, self._describe)
         self._waiting, self._order = [_Part((), region)], itertools.count()
         self._visits, self._last_visit = 0, math.inf
@@ -246,7 +247,7 @@ class PartsSearch:
         if self.whole.deciding:
             return bound < 0
         if region.count == math.inf and not isinstance(region, Box):  # it can be split without end
-            return bound <= lower + self._tolerance + _GAP * abs(lower)
+            return bound <= lower + self._tolerance + GAP * abs(lower)
         return bound <= lower + _ROUNDING * abs(lower)
 
     def _split(self, part: _Part, tries: int, is_evaluated: bool) -> bool:

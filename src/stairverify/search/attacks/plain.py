@@ -14,6 +14,7 @@ from stairverify.model.arrays import Array
 from stairverify.model.box import Box
 from stairverify.model.network import Network
 from stairverify.model.operator import Operator
+from stairverify.model.region import Region
 from stairverify.proof.ledger import Ledger
 
 STEPS = 40
@@ -79,6 +80,10 @@ class Gradients:
         at = self.forward(x)
         chosen = int(at.margins.argmax()) if violation is None else violation
         return np.nan_to_num(self.backward(at, chosen)[0].astype(np.float64))
+
+    def likely_box(self, region: Region, x: Array, violation: int | None = None) -> Box:
+        """The box of the region that the gradient at x points to. A box needs no gradient."""
+        return region if isinstance(region, Box) else region.box_towards(self.at(x, violation))
 
     def _slopes(self, number: int, t: Array, piece: Array) -> Array:
         table, jumps = self.network.layers[number].table, self.jumps[number]
