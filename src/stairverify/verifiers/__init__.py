@@ -1,6 +1,6 @@
 """The verification methods, behind `maximize` and `verify`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +13,7 @@ from stairverify.deadline import Deadline
 from stairverify.errors import InputError
 from stairverify.files import PathLike
 from stairverify.model.arrays import Array, finite_vector, whole_number
+from stairverify.model.joining import Twins
 from stairverify.model.network import Network, Runtime
 from stairverify.model.region import Region
 from stairverify.model.violation import Ties, Violation, misclassifications
@@ -100,11 +101,12 @@ def check(
     settings: Settings | None = None,
     bounds: Bounds = "tightest",
     certificates: PathLike | None = None,
+    twins: Mapping[int, Twins] | None = None,
 ) -> Verdict:
     """Like `verify` with `auto`, where unsafe means that the output meets any one violation.
 
     `judge(x)` says whether the model really violates at x. By default the network's runtime, if it
-    has one, is held to the same violations.
+    has one, is held to the same violations. `twins` are those of joined networks.
     """
     (net, taken), deadline = fitted(net, box), Deadline.after(time_limit)
     judge = judge or _runtime_judge(net, violations)
@@ -113,6 +115,7 @@ def check(
     folder = None if certificates is None else CertificateFolder(certificates, net)
     log = Transcript(net) if folder else None
     inquiry = Inquiry(net, taken.hull, violations, True, deadline, confirm, judge, log=log)
+    inquiry.twins = twins or {}
     approach = Approach(settings or "auto", solver, threads, progress, bounds)
     _answer(inquiry, taken, approach, _own_outputs(net))
     return _certified(inquiry, approach, folder, log, box.hull, violations)

@@ -2,8 +2,9 @@
 
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from stairverify.errors import ProofError
 from stairverify.model.arrays import Array
 from stairverify.model.box import Box
 from stairverify.model.deployment import RuntimeName
+from stairverify.model.joining import Twins
 from stairverify.model.network import Arithmetic, Network
 from stairverify.model.violation import Violation
 from stairverify.proof.cover import Cover
@@ -57,6 +59,7 @@ class Inquiry:
         self.deciding, self.deadline, self.confirm = deciding, deadline, confirm
         self.judge, self.resolution, self.is_logged = judge, resolution, log is not None
         self.ledger = Ledger(network, box, violations, resolution, log)
+        self.twins: Mapping[int, Twins] = {}
         self.lower = -np.inf
         self.point: Array | None = None
         self.cutoff = -np.inf  # for a maximum, what is attained outside the box
@@ -79,13 +82,18 @@ class Inquiry:
     def in_real_arithmetic(self) -> "Inquiry":
         question = self.box, self.violations, self.deciding, self.deadline
         network = self.network.in_real_arithmetic
-        return Inquiry(network, *question, self.confirm, self.judge, self.resolution)
+        return self._like(network, *question, self.confirm, self.judge, self.resolution)
 
     def about(self, box: Box, deadline: Deadline, is_judged: bool) -> "Inquiry":
         """The same question about another box, whose inputs may not all be witnesses."""
         tests = (self.confirm, self.judge) if is_judged else (None, None)
         question = self.violations, self.deciding, deadline, *tests, self.resolution
-        return Inquiry(self.network, box, *question)
+        return self._like(self.network, box, *question)
+
+    def _like(self, *question: Any) -> "Inquiry":
+        other = Inquiry(*question)
+        other.twins = self.twins
+        return other
 
     def adopt(self, part: "Inquiry", is_inside: bool) -> None:
         """Count a part's effort, and keep its best input if that is in the region."""
