@@ -10,7 +10,8 @@ from onnxruntime import quantization
 
 from stairverify.formats.models import read_model
 
-QONNX_OPERATORS = ("Quant", "BipolarQuant", "MultiThreshold", "Trunc")
+QONNX_OPERATORS = ("Quant", "BipolarQuant", "MultiThreshold", "Trunc", "FloatQuant")
+ML_OPERATORS = ("ArrayFeatureExtractor", "Binarizer", "Imputer", "LinearRegressor", "Scaler")
 STANDARD_KERNELS = ("QLinearConv", "QLinearMatMul")
 
 
@@ -34,6 +35,8 @@ class Builder:
             made = [f"{node}_{at}" for at in range(outputs)]
             if kind in QONNX_OPERATORS:
                 attributes.setdefault("domain", "qonnx.custom_op.general")
+            elif kind in ML_OPERATORS:
+                attributes.setdefault("domain", "ai.onnx.ml")
             elif kind.startswith(("QLinear", "QGemm")) and kind not in STANDARD_KERNELS:
                 attributes.setdefault("domain", "com.microsoft")
             self.nodes.append(helper.make_node(kind, names, made, node, **attributes))

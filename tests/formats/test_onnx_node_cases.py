@@ -20,12 +20,14 @@ from stairverify.formats.onnx.registry import STANDARD
 # What a case may be refused for. Each is a limit that docs/models.md states.
 LIMITS = (
     "a cast to .* is not|uantizing to .* is not|in training mode|only its first output|antialias|"
-    "two matrices|the mode '(cubic|tf_crop_and_resize|half_pixel_symmetric)'|holds (NaN|text)"
+    "two matrices|the mode '(cubic|tf_crop_and_resize|half_pixel_symmetric)'|holds (NaN|text)|"
+    "computes in bfloat16|its reduction must be"
 )
 # These hold only for a tensor that depends on the input.
 TRACED_LIMITS = (
     "its input has type|a cast to .* is not|must be constant|not supported on .* values|"
-    "over all of two|empty tensor|does not depend on its input|operator is not supported"
+    "over all of two|empty tensor|does not depend on its input|operator is not supported|"
+    "fills in infinity|with saturation"
 )
 # Of an input. Beyond it are pools of 32 x 32 x 32. One of those counts the overhang of ceil_mode
 # as padding, where we do as onnxruntime does.

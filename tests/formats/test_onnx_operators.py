@@ -58,7 +58,61 @@ def integer_kernels(g, x):
     return g.QGemm(g.Reshape(x, [20, 2]), *grid, matrix, *weights)
 
 
+def recurrent(g, x, direction="bidirectional"):
+    ways = 1 + (direction == "bidirectional")
+    given = g.normal(ways, 3, 5), g.normal(ways, 3, 3), g.normal(ways, 6), "", g.normal(ways, 2, 3)
+    options = {"activations": ["Relu"] * ways, "direction": direction, "hidden_size": 3}
+    every, last = g.RNN(x, *given, outputs=2, clip=6.0, **options)
+    return g.Concat(every, g.Unsqueeze(last, [0]), axis=0)
+
+
+def truth_values(g, x):
+    inside = g.And(g.Greater(x, -1.0), g.Not(g.GreaterOrEqual(x, 2.0)))
+    odd = g.Xor(g.Or(g.Equal(x, 0.5), g.Less(x, -2.0)), g.Cast(g.Relu(x), to=TensorProto.BOOL))
+    return g.Concat(g.CastLike(inside, x), g.Where(odd, 2.0, g.normal(6)), axis=0)
+
+
+def pipeline(g, x):
+    columns = g.ArrayFeatureExtractor(g.Imputer(x, imputed_value_floats=[7.0]), [4, 0, 0])
+    known = g.Imputer(x, imputed_value_floats=[1.0] * 6, replaced_value_float=np.nan)
+    features = g.Concat(columns, g.Binarizer(known, threshold=0.5), axis=1)
+    weights, bias = g.normal(18).tolist(), g.normal(2).tolist()
+    return g.LinearRegressor(features, coefficients=weights, intercepts=bias, targets=2)
+
+
+def einsum(equation, *shapes):
+    """None stands for the input."""
+    return IMAGE, lambda g, x: g.Einsum(
+        *(x if shape is None else g.normal(*shape) for shape in shapes), equation=equation
+    )
+
+
+def scatter(reduction):
+    return ROW, lambda g, x: g.ScatterElements(
+        x, [[1, -1, 1, 1, 0, 5]], g.Relu(g.MatMul(x, g.normal(6, 6))), axis=1, reduction=reduction
+    )
+
+
 CASES = {
+    "rnn": ([4, 2, 5], recurrent),
+    "rnn backwards": ([4, 2, 5], lambda g, x: recurrent(g, x, "reverse")),
+    "truth values": (ROW, truth_values),
+    "scikit-learn": (ROW, pipeline),
+    "einsum": einsum("bchw,kcw->bhk", None, (2, 4, 5)),
+    "einsum, implicit": einsum("kw,...w", (3, 5), None),
+    "einsum of three": einsum("ik,kc,bchw->iwb", (2, 3), (3, 4), None),
+    "einsum, broadcast": einsum("...w,...w->...", None, (1, 4, 1, 5)),
+    "einsum, summed apart": einsum("bchw,ij->jh", None, (2, 3)),
+    "einsum, diagonal": ([3, 2, 3], lambda g, x: g.Einsum(x, equation="iji->j")),
+    **{f"scatter with {reduction}": scatter(reduction) for reduction in ("add", "max", "min")},
+    "scatter into constants": (ROW, lambda g, x: g.ScatterND(g.normal(3, 6), [[-2]], g.Relu(x))),
+    "where by a mask": (ROW, lambda g, x: g.Where(g.normal(3, 6) > 0, g.Relu(x), g.Neg(x))),
+    "unselected infinity": (ROW, lambda g, x: g.Where(np.ones(6, bool), x, -np.inf)),
+    "depth to space": (IMAGE, lambda g, x: g.DepthToSpace(g.Relu(x), blocksize=2, mode="CRD")),
+    "running sum": (IMAGE, lambda g, x: g.CumSum(x, -2, exclusive=1, reverse=1)),
+    "l1 norm": (IMAGE, lambda g, x: g.ReduceL1(x, [1, -1], keepdims=0)),
+    "shrink": (ROW, lambda g, x: g.Shrink(x, bias=0.3, lambd=1.0)),
+    "fold": ([1, 8, 6], lambda g, x: g.Col2Im(x, [3, 3], [2, 2], pads=[1, 0, 0, 0])),
     "integer kernels": (IMAGE, integer_kernels),
     "upsampling": (
         IMAGE,

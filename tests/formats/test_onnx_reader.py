@@ -94,11 +94,13 @@ def test_a_final_softmax_is_dropped_with_a_note(kind, tmp_path):
 
 
 REFUSED = {
-    r"'tanh0' \(Tanh\).*not supported.*train with ReLU": lambda g, x: g.Tanh(x),
+    r"'sin0' \(Sin\).*not supported.*--model-output": lambda g, x: g.Sin(x),
     r"\(Relu\): it follows a sigmoid.*--model-output": lambda g, x: g.Relu(g.Sigmoid(x)),
     r"\(DynamicQuantizeLinear\).*quantize_static": lambda g, x: g.DynamicQuantizeLinear(x),
     r"'attention0' \(Attention\).*not supported": lambda g, x: g.Attention(x, x, x),
-    r"\(Mul\): one factor must be constant": lambda g, x: g.Mul(x, x),
+    r"\(Mul\): one factor must be constant": lambda g, x: g.Mul(
+        x, g.Tile(g.Slice(x, [0], [1], [1]), [1, 6])
+    ),
     r"\(MatMul\): one factor must be constant": lambda g, x: g.MatMul(x, g.Transpose(x)),
     r"\(Div\): the divisor must be constant": lambda g, x: g.Div(1.0, x),
     r"\(Div\): it gives NaN or infinity": lambda g, x: g.Div(x, 0.0),

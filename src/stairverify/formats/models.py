@@ -6,6 +6,7 @@ from typing import Any
 
 from stairverify.errors import InputError
 from stairverify.formats.imported import ImportedModel
+from stairverify.formats.nnet import is_nnet, read_nnet
 from stairverify.formats.reading import ZIP_MAGIC, about, open_zip, read_bytes, refusing
 from stairverify.formats.tracing.builder import UNBOUNDED, InputRange
 from stairverify.model.deployment import RUNTIMES, RuntimeName
@@ -14,7 +15,7 @@ from stairverify.model.network import Arithmetic, Network, require_arithmetic
 _HDF5_MAGIC = b"\x89HDF"
 _PICKLE_MAGIC = b"\x80"
 _TFLITE_MAGIC = b"TFL3"
-_FORMATS = "ONNX, TFLite, Keras (.keras, .h5) or stairverify's own format"
+_FORMATS = "ONNX, TFLite, Keras (.keras, .h5), .nnet or stairverify's own format"
 _CONVERT = "export a PyTorch model to ONNX, and convert a TensorFlow SavedModel to ONNX or TFLite"
 _NOT_UNDERSTOOD = "it is not understood; if its own runtime runs it, convert it to ONNX or TFLite"
 
@@ -80,6 +81,10 @@ def _read_foreign(
         from stairverify.formats.tflite.reader import read_tflite
 
         return read_tflite(content, input_range, output, whole_batch, is_reference)
+    if is_nnet(content):
+        if output is not None:
+            raise InputError("a .nnet file has no named outputs to choose from")
+        return read_nnet(content, input_range)
     if members is not None or content.startswith(_PICKLE_MAGIC):
         raise InputError(f"it is not a model in {_FORMATS}; {_CONVERT}")
     from stairverify.formats.onnx.reader import parse_onnx, read_onnx

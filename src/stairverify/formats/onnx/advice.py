@@ -1,28 +1,39 @@
-"""The way out of an operator that is refused."""
+"""Why an operator is refused, and the way out. A test follows each way to a verdict."""
+
+from stairverify.formats.tracing.operations import PRODUCTS
 
 _DYNAMIC = (
-    "dynamic quantization takes its scales from each input, which is not piecewise linear: "
-    "quantize with onnxruntime's quantize_static instead"
+    "it takes its scale from each input, and so multiplies two variables. "
+    "Quantize the float model with onnxruntime's quantize_static instead"
 )
-_OPTIMIZED = "onnxruntime's optimizer wrote it: give the model as it was exported"
-_SMOOTH = "it is not piecewise linear: train with ReLU, leaky ReLU or a hard sigmoid in its place"
-_NORMALIZING = (
-    "it divides by statistics of each input, which is not piecewise linear: "
-    "train with batch normalization in its place"
+_BLOCKS = "its weights are packed. Quantize the float model with onnxruntime's quantize_static"
+_OPTIMIZED = "onnxruntime's optimizer wrote it. Give the model as it was exported"
+_NORMALIZING = "it divides by statistics of each input. Train with batch normalization in its place"
+_GATED = (
+    "its gates are products of two variables. Train with a plain RNN or a convolution in its place"
 )
-_CONTROL_FLOW = (
-    "export the model by tracing it with fixed shapes, or fold the branch away with a simplifier"
+_BRANCH = (
+    "if it depends on shapes alone, fix those, and save the model as onnxruntime folds it, "
+    "with graph_optimization_level=ORT_ENABLE_BASIC and optimized_model_filepath"
 )
+_LOOP = "export the model by tracing it, which unrolls a loop of fixed length"
+_LINEAR_MODEL = "convert with skl2onnx's black_op={'LinearClassifier', 'Normalizer'}"
 _OTHER = (
-    "only piecewise-linear operators can be verified. If it comes after the scores, "
-    "name those with --model-output"
+    "if it follows the scores, name those with --model-output. "
+    "Otherwise write that part of the model with the operators in docs/models.md"
 )
 _KINDS = {
-    _DYNAMIC: "DynamicQuantizeLinear DynamicQuantizeMatMul MatMulIntegerToFloat MatMulNBits",
-    _OPTIMIZED: "FusedConv FusedGemm FusedMatMul NhwcMaxPool NhwcFusedConv ReorderInput",
-    _SMOOTH: "Celu Elu Erf Gelu HardSwish Mish Selu Softplus Softsign Swish Tanh",
-    _NORMALIZING: "GroupNormalization InstanceNormalization LayerNormalization LRN",
-    _CONTROL_FLOW: "If Loop Scan",
+    _DYNAMIC: "DynamicQuantizeLinear DynamicQuantizeMatMul DynamicQuantizeLSTM",
+    _BLOCKS: "MatMulNBits MatMulBnb4",
+    _OPTIMIZED: "FusedConv FusedGemm FusedMatMul NhwcMaxPool NhwcFusedConv ReorderInput "
+    "ReorderOutput MatMulIntegerToFloat",
+    _NORMALIZING: "GroupNormalization InstanceNormalization LayerNormalization LpNormalization "
+    "LRN MeanVarianceNormalization RMSNormalization",
+    _GATED: "GRU LSTM",
+    f"it multiplies queries by keys. {PRODUCTS}": "Attention LinearAttention MultiHeadAttention",
+    _BRANCH: "If",
+    _LOOP: "Loop Scan",
+    _LINEAR_MODEL: "LinearClassifier",
 }
 _ADVICE = {kind: advice for advice, kinds in _KINDS.items() for kind in kinds.split()}
 

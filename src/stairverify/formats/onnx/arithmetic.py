@@ -8,10 +8,12 @@ import numpy as np
 from scipy import special
 
 from stairverify.errors import InputError
-from stairverify.formats.onnx.registry import MACHINE_LEARNING, operator
+from stairverify.formats.onnx.integers import WIDE
+from stairverify.formats.onnx.registry import STANDARD, operator
 from stairverify.formats.onnx.shapes import whole_numbers
 from stairverify.formats.onnx.spatial import add_channels_last
 from stairverify.formats.tracing import operations as ops
+from stairverify.formats.tracing.curves import curve, leaky
 from stairverify.formats.tracing.operations import Tensor
 from stairverify.formats.tracing.windows import per_channel
 from stairverify.model.arrays import Array
@@ -32,8 +34,8 @@ def _binary(
     return combine(a, b)
 
 
-operator("Add")(partial(_binary, ops.add))
-operator("Sub", probabilities=True)(partial(_binary, ops.subtract))
+operator("Add", types=WIDE)(partial(_binary, ops.add))
+operator("Sub", probabilities=True, types=WIDE)(partial(_binary, ops.subtract))
 operator("Mul")(partial(_binary, ops.multiply))
 operator("Div")(partial(_binary, _divide))
 operator("Neg")(ops.negative)
@@ -91,9 +93,21 @@ def batch_normalization(
 add_channels_last("BatchNormalization")
 
 
-@operator("Scaler", table=MACHINE_LEARNING)
-def scaler(x: Tensor, *, offset: Any = 0.0, scale: Any = 1.0) -> Tensor:
-    return ops.cast(ops.multiply(ops.subtract(x, np.array(offset)), np.array(scale)), np.float32)
+@operator("CumSum")
+def running_sum(x: Tensor, axis: Tensor, *, exclusive: int = 0, reverse: int = 0) -> Tensor:
+    (along,) = whole_numbers(axis)
+    length, _ = ops.checked_shape([x.shape[along]] * 2)
+    terms = np.tri(length, k=-exclusive, dtype=np.int8)
+    rows = ops.rearrange(x, lambda part: np.moveaxis(part, along, -1)[..., None, :])
+    sums = ops.weighted_sum(rows, terms.T if reverse else terms)
+    return ops.rearrange(sums, lambda part: np.moveaxis(part, -1, along))
+
+
+@operator("Shrink")
+def shrink(x: Tensor, *, bias: float = 0.0, lambd: float = 0.5) -> Tensor:
+    if lambd < 0:
+        raise InputError(f"lambd must not be negative, but is {lambd:g}")
+    return ops.activate(x, curve([-lambd, lambd], [False, True], [1, 0, 1], [bias, 0, -bias]))
 
 
 @operator("Dropout")
@@ -131,6 +145,13 @@ operator("ReduceSum")(partial(_reduction, ops.total))
 operator("ReduceMean")(partial(_reduction, ops.mean))
 operator("ReduceMax")(partial(_reduction, ops.largest))
 operator("ReduceMin")(partial(_reduction, ops.smallest))
+
+
+@operator("ReduceL1", like=STANDARD["ReduceSum"])
+def l1_norm(x: Tensor, listed: Tensor = None, **attributes: Any) -> Tensor:
+    return _reduction(ops.total, ops.activate(x, leaky(-1)), listed, **attributes)
+
+
 operator("ReduceProd", constants_only=True)(partial(_reduction, partial(np.prod, axis=-1)))
 
 
@@ -148,13 +169,9 @@ def remainder(a: Array, b: Array, *, fmod: int = 0) -> Array:
 
 
 for _name, _function in {
-    "And": np.logical_and,
-    "Equal": np.equal,
     "Erf": special.erf,
     "Exp": np.exp,
     "Log": np.log,
-    "Not": np.logical_not,
-    "Or": np.logical_or,
     "Pow": np.power,
     "Reciprocal": np.reciprocal,
     "Sqrt": np.sqrt,

@@ -11,6 +11,7 @@ import onnx
 from stairverify.errors import InputError
 from stairverify.formats.graphs import evaluation_order
 from stairverify.formats.onnx.advice import refusal
+from stairverify.formats.onnx.integers import note_peaks
 from stairverify.formats.onnx.registry import QONNX_DOMAINS, STANDARD_DOMAINS, TABLES, Operator
 from stairverify.formats.onnx.tensors import attribute_value, tensor_value
 from stairverify.formats.reading import about, refusing
@@ -60,6 +61,7 @@ class Graph:
         self._needed = set(names)
         self._makers = {name: step for step in self.steps for name in step.node.output if name}
         self.shapes: dict[str, tuple[int, ...]] = {}  # once a traced input has passed
+        self.types: dict[str, np.dtype] = {}  # likewise, but for probabilities
         self._constants = {}
         for tensor in self.initializers:
             with _blaming(f"tensor {tensor.name!r}"):
@@ -78,6 +80,7 @@ class Graph:
 
     def tensors(self, x: Tensor) -> dict[str, Tensor]:
         values = {**self._constants, self.input_name: x}
+        peaks: dict[str, int] = {}
         for step in self.steps:
             node = step.node
             if all(name in self._constants for name in node.output if name in self._needed):
@@ -86,8 +89,9 @@ class Graph:
                 results = _apply(step, [values.get(name) for name in node.input])
                 if self._needed.intersection(node.output[len(results) :]):
                     raise InputError("only its first output is supported")
-            named = {name: value for name, value in zip(node.output, results, strict=False) if name}
-            values |= named
+                named = {n: value for n, value in zip(node.output, results, strict=False) if n}
+                values |= named
+                note_peaks(node, values, peaks)
             for name, value in named.items():
                 watch(name, value)
             # What a traced input leaves constant is the same for every input.
@@ -95,6 +99,8 @@ class Graph:
                 self._constants |= {n: v for n, v in named.items() if isinstance(v, np.ndarray)}
         if isinstance(x, Traced):
             self.shapes = {name: value.shape for name, value in values.items()}
+            typed = (item for item in values.items() if not isinstance(item[1], Probabilities))
+            self.types = {name: ops.type_of(value) for name, value in typed}
         return values
 
     def maker(self, name: str) -> Step | None:
@@ -150,6 +156,6 @@ def _apply(step: Step, inputs: list[Tensor]) -> list[Tensor]:
 def _check_operand(step: Step, dtype: np.dtype) -> None:
     if step.operator.constants_only:
         raise InputError(refusal(step.node.op_type))
-    if not step.operator.integers and dtype not in (np.float32, np.float64):
+    if not (step.operator.integers or dtype.name in ("float32", "float64", *step.operator.types)):
         remedy = "cast to float32" if dtype.kind in "fb" else "dequantize or cast to float32"
         raise InputError(f"it is not supported on {dtype.name} values: {remedy} first")

@@ -9,10 +9,12 @@ import numpy as np
 import onnx
 
 from stairverify.errors import InputError
+from stairverify.formats.onnx import minifloats
 from stairverify.formats.onnx.registry import MICROSOFT, QONNX, operator
 from stairverify.formats.tracing import operations as ops
 from stairverify.formats.tracing.chains import Function
 from stairverify.formats.tracing.curves import BIPOLAR, Rounding, steps
+from stairverify.formats.tracing.endings import require_no_probabilities
 from stairverify.formats.tracing.operations import Tensor
 from stairverify.formats.tracing.windows import per_channel
 from stairverify.model.arrays import Array
@@ -57,8 +59,11 @@ def quantize_linear(
     if zero_point is None:
         zero_point = np.zeros((), _named_type(output_dtype, np.dtype(np.uint8)))
     dtype = ops.constant(zero_point, "the zero point").dtype
-    low, high = _range_of(dtype)
     step, zero = (_along(value, x, axis, block_size) for value in (scale, zero_point))
+    if dtype.name in minifloats.FORMATS:
+        _require_no_offset(x, zero)
+        return minifloats.converted(ops.divide(x, step), dtype, saturate)
+    low, high = _range_of(dtype)
     counts = ops.quantize(x, step, zero, low, high, node)
     if isinstance(counts, np.ndarray):
         return counts.astype(dtype)
@@ -76,12 +81,16 @@ def dequantize_linear(
     block_size: int = 0,
     output_dtype: int = 0,
 ) -> Tensor:
-    low, high = _range_of(ops.type_of(x))
     zero = np.zeros(()) if zero_point is None else _along(zero_point, x, axis, block_size)
     step = _along(scale, x, axis, block_size)
     dtype = _named_type(output_dtype, scale.dtype)
     if dtype.kind != "f":
         raise InputError(f"dequantizing to {dtype.name} is not supported: use float32 scales")
+    if (stored := ops.type_of(x)) == minifloats.CARRIER or stored.name in minifloats.FORMATS:
+        _require_no_offset(x, zero)
+        product = ops.multiply(ops.cast(x, np.float32), step)
+        return ops.cast(product, dtype)
+    low, high = _range_of(stored)
     return ops.dequantize(x, step, zero, dtype, high - low + 1)
 
 
@@ -106,6 +115,40 @@ def quant(
     widths = ops.constant(bit_width, "the bit width")
     counts = ops.activate_each(ops.add(ops.divide(x, scale), zero), widths, quantizer)
     return ops.multiply(ops.subtract(counts, zero.astype(np.float64)), scale)
+
+
+@operator("FloatQuant", table=QONNX)
+def float_quant(
+    x: Tensor,
+    scale: Tensor,
+    *given: Tensor,
+    rounding_mode: str = "ROUND",
+    saturation: int = 1,
+    has_inf: int = 0,
+    has_nan: int = 0,
+    has_subnormal: int = 1,  # qonnx and Brevitas always have them
+) -> Tensor:
+    minifloats.require_saturation(saturation)
+    # Just below a power of two, a rounded logarithm makes the other modes skip a level.
+    if _rule(rounding_mode) is not np.rint:
+        raise InputError(f"the rounding mode {rounding_mode!r} is not supported: use ROUND")
+    parameters = np.broadcast_arrays(*(ops.constant(p, "the format").astype(float) for p in given))
+    formats, kind = np.unique(np.reshape(parameters, (4, -1)).T, axis=0, return_inverse=True)
+    functions = [_minifloat(*each).staircase() for each in formats]
+    levels = ops.activate_by_kind(
+        ops.divide(x, scale), functions, kind.reshape(parameters[0].shape)
+    )
+    return ops.multiply(levels, scale)
+
+
+def _minifloat(exponent: float, mantissa: float, bias: float, limit: float) -> minifloats.Minifloat:
+    if not (exponent in range(1, 9) and mantissa in range(24) and bias in range(-64, 128)):
+        raise InputError(
+            f"{exponent:g} exponent bits with a bias of {bias:g}, and {mantissa:g} mantissa bits, "
+            "must be whole numbers within those of float32"
+        )
+    largest = (2 - 2**-mantissa) * 2 ** (2**exponent - 1 - bias)
+    return minifloats.Minifloat(int(mantissa), 1 - bias, min(largest, limit))
 
 
 @operator("BipolarQuant", table=QONNX)
@@ -152,6 +195,12 @@ def multi_threshold(
     return ops.add(ops.multiply(counts, out_scale), out_bias)
 
 
+def _require_no_offset(x: Tensor, zero: Array) -> None:
+    require_no_probabilities([x])
+    if zero.any():
+        raise InputError("runtimes disagree on a float format's zero point: make it 0")
+
+
 def _rule(mode: str) -> Callable[[Array], Array]:
     if mode.upper() not in _RULES:
         raise InputError(f"the rounding mode {mode!r} is not supported")
@@ -173,7 +222,9 @@ def _named_type(element: int, default: np.dtype) -> np.dtype:
 def _range_of(dtype: np.dtype) -> tuple[float, float]:
     match = re.fullmatch(r"(u?)int(\d+)", dtype.name)
     if match is None:
-        raise InputError(f"quantizing to {dtype.name} is not supported: use an integer type")
+        raise InputError(
+            f"quantizing to {dtype.name} is not supported: use an integer or a float8 type"
+        )
     return _integer_range(int(match[2]), signed=not match[1], narrow=False)
 
 

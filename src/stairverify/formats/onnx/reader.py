@@ -11,8 +11,9 @@ from stairverify.formats.imported import ImportedModel, trace_model
 from stairverify.formats.limits import MAX_NODES, within_limit
 from stairverify.formats.onnx.batches import for_one_input
 from stairverify.formats.onnx.graph import Graph
+from stairverify.formats.onnx.levels import input_quantization, output_zero_point
 from stairverify.formats.onnx.runtimes import in_default_session, in_own_runtime
-from stairverify.formats.onnx.scores import find_scores, input_quantization, output_zero_point
+from stairverify.formats.onnx.scores import find_scores
 from stairverify.formats.tracing.builder import InputRange
 
 _INPUT_TYPES = ("float", "double", "int8", "uint8", "int16", "uint16", "int32", "int64")

@@ -6,7 +6,7 @@ ones are the attributes, spelt as in ONNX. A node with any other attribute is re
 """
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -21,6 +21,7 @@ class Operator:
     integers: bool
     probabilities: bool  # whether it may follow a final softmax or sigmoid
     constants_only: bool
+    types: Collection[str]  # those besides float32 and float64 that it computes with
 
 
 STANDARD: dict[str, Operator] = {}
@@ -48,6 +49,7 @@ def operator(
     integers: bool = False,
     probabilities: bool = False,
     constants_only: bool = False,
+    types: Collection[str] = (),
     table: dict[str, Operator] = STANDARD,
     like: Operator | None = None,
 ) -> Callable[[Body], Body]:
@@ -57,7 +59,7 @@ def operator(
         parameters = inspect.signature(body).parameters.values()
         keywords = frozenset(each.name for each in parameters if each.kind is each.KEYWORD_ONLY)
         keywords |= like.keywords if like else frozenset()
-        entry = Operator(body, keywords, integers, probabilities, constants_only)
+        entry = Operator(body, keywords, integers, probabilities, constants_only, types)
         table.update(dict.fromkeys(names, entry))
         return body
 

@@ -16,7 +16,11 @@ REWRITTEN = (
     "rounding, which no proof covers. Deploy with graph_optimization_level=ORT_DISABLE_ALL"
 )
 
-MAY_SATURATE = ("QLinearConv", "QLinearMatMul", "QGemm")
+# Where each has its weights and their zero point among its inputs.
+MAY_SATURATE = {
+    **dict.fromkeys(("QLinearConv", "QLinearMatMul", "QGemm"), (3, 5)),
+    **dict.fromkeys(("ConvInteger", "MatMulInteger"), (1, 3)),
+}
 _SAFE_WEIGHT = 64
 _WEIGHTED = ("Conv", "ConvTranspose", "Gemm", "MatMul")
 _FUSED_INTO_THOSE = ("Add", "Mul", "BatchNormalization")
@@ -38,8 +42,8 @@ def rewrite_note(graph: Graph) -> str | None:
 def may_saturate(graph: Graph) -> bool:
     """Whether a kernel may get uint8 values, and int8 weights that overflow 16 bits in pairs."""
     for step in graph.steps:
-        if _kind(step) in MAY_SATURATE and _constant(graph, step, 2).dtype == np.uint8:
-            weights = _constant(graph, step, 3)
+        if _kind(step) in MAY_SATURATE and graph.types[step.node.input[0]] == np.uint8:
+            weights = _constant(graph, step, MAY_SATURATE[_kind(step)][0])
         elif _kind(step) in _WEIGHTED and _is_bytes(graph, _dequantizer(graph, step.node.input[0])):
             stored = _dequantizer(graph, step.node.input[1])  # int8 values are made uint8
             weights = _constant(graph, stored, 0) if stored else np.zeros(())

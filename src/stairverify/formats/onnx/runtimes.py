@@ -15,6 +15,7 @@ import onnx.parser
 from stairverify.errors import InputError
 from stairverify.formats.imported import ImportedModel
 from stairverify.formats.onnx.graph import Graph
+from stairverify.formats.onnx.minifloats import CARRIER
 from stairverify.formats.onnx.rewrites import MAY_SATURATE, REWRITTEN, may_saturate, rewrite_note
 from stairverify.formats.reading import summary
 from stairverify.model.arrays import Array
@@ -25,6 +26,7 @@ Run = Callable[[Array], Sequence[Array]]
 Session = Literal["plain", "precise", "default"]
 
 _DEFAULT = "a default onnxruntime session"
+_FLOAT = onnx.TensorProto.FLOAT
 _MOST_COMPARED, _MOST_COMPARED_IN_FLOATS, _MOST_ENCLOSED = 10_000, 16, 8  # inputs
 
 
@@ -90,7 +92,8 @@ def _advise_on_fused_kernels(
     proto: onnx.ModelProto, graph: Graph, dtype: np.dtype, model: ImportedModel, inputs: Array
 ) -> list[str]:
     """A default session fuses nodes, above all into integer kernels, which may do worse."""
-    quantized = any(step.node.op_type.startswith(("Q", "Dequantize")) for step in graph.steps)
+    kinds = (step.node.op_type for step in graph.steps)
+    quantized = any(kind.startswith(("Q", "Dequantize", *MAY_SATURATE)) for kind in kinds)
     inputs = inputs[: _MOST_COMPARED if quantized else _MOST_COMPARED_IN_FLOATS]
     try:
         default = _start_onnxruntime(proto, "default")
@@ -151,15 +154,17 @@ def _with_unsigned_weights(proto: onnx.ModelProto, graph: Graph) -> onnx.ModelPr
     """The same sums, from kernels that do not saturate as those for uint8 times int8 may."""
     shifted = {}
     for node in proto.graph.node:
-        if node.op_type not in MAY_SATURATE or len(node.input) < 6:
+        if node.op_type not in MAY_SATURATE:
             continue
-        x_zero, weights, zero = (graph.constant(node.input[at]) for at in (2, 3, 5))
-        if x_zero is None or weights is None or zero is None:
+        at, zero_at = MAY_SATURATE[node.op_type]
+        if [graph.types[node.input[each]].name for each in (0, at)] != ["uint8", "int8"]:
             continue
-        if (x_zero.dtype, weights.dtype) == (np.uint8, np.int8):
-            for at, values in ((3, weights), (5, zero)):
-                node.input[at] += "/unsigned"
-                shifted[node.input[at]] = np.asarray(values.astype(np.int16) + 128, np.uint8)
+        node.input.extend([""] * (zero_at + 1 - len(node.input)))
+        weights, zero = (graph.constant(node.input[each]) for each in (at, zero_at))
+        if weights is not None:
+            for each, values in ((at, weights), (zero_at, np.int8(0) if zero is None else zero)):
+                node.input[each] += "/unsigned"
+                shifted[node.input[each]] = np.asarray(values.astype(np.int16) + 128, np.uint8)
     proto.graph.initializer.extend(onnx.numpy_helper.from_array(v, n) for n, v in shifted.items())
     return proto
 
@@ -172,8 +177,12 @@ def _vetted_part(
     source = onnx.helper.make_tensor_value_info(
         graph.input_name, declared.type.tensor_type.elem_type, shape
     )
-    results = [onnx.ValueInfoProto(name=name) for name in (graph.output_name, *shown)]
-    nodes = [step.node for step in graph.steps]
+    nodes, results = [step.node for step in graph.steps], []
+    for name in (graph.output_name, *shown):
+        if graph.types.get(name, np.bool_) == CARRIER:  # of float8, a runtime hands out the bits
+            nodes.append(onnx.helper.make_node("Cast", [name], [f"{name}/wide"], to=_FLOAT))
+            name = f"{name}/wide"
+        results.append(onnx.ValueInfoProto(name=name))
     return onnx.helper.make_model(
         onnx.helper.make_graph(nodes, "model", [source], results, graph.initializers),
         opset_imports=proto.opset_import,

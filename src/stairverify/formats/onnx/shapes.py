@@ -7,9 +7,12 @@ import numpy as np
 import onnx
 
 from stairverify.errors import InputError
+from stairverify.formats.onnx import minifloats
+from stairverify.formats.onnx.logic import is_nonzero
 from stairverify.formats.onnx.registry import operator
 from stairverify.formats.tracing import operations as ops
 from stairverify.formats.tracing.operations import Tensor
+from stairverify.formats.tracing.traced import Traced
 from stairverify.model.arrays import Array
 
 
@@ -57,18 +60,43 @@ def size_of(x: Tensor) -> Array:
     return np.array(x.size, dtype=np.int64)
 
 
+@operator("NonZero", constants_only=True)
+def nonzero(x: Array) -> Array:
+    return np.array(np.nonzero(x), dtype=np.int64)
+
+
+@operator("EyeLike", integers=True)
+def eye_like(x: Tensor, *, dtype: int = 0, k: int = 0) -> Array:
+    element = onnx.helper.tensor_dtype_to_np_dtype(dtype) if dtype else ops.type_of(x)
+    rows, columns = x.shape
+    return np.eye(rows, columns, k, element)
+
+
 @operator("Cast", integers=True, probabilities=True)
 def cast(x: Tensor, *, to: int, saturate: int = 1, round_mode: str = "up") -> Tensor:
-    dtype, before = onnx.helper.tensor_dtype_to_np_dtype(to), ops.type_of(x)
+    return _converted(x, onnx.helper.tensor_dtype_to_np_dtype(to), saturate)
+
+
+@operator("CastLike", integers=True)
+def cast_like(x: Tensor, like: Tensor, *, saturate: int = 1, round_mode: str = "up") -> Tensor:
+    return _converted(x, ops.type_of(like), saturate)
+
+
+def _converted(x: Tensor, dtype: np.dtype, saturate: int) -> Tensor:
+    before = ops.type_of(x)
     if dtype == before:
         return x
+    if dtype.name in minifloats.FORMATS:
+        return minifloats.converted(x, dtype, saturate)
     if isinstance(x, np.ndarray) and dtype.kind in "biuf":
         return x.astype(dtype)
+    if isinstance(x, Traced) and dtype.kind == "b":
+        return is_nonzero(x)
     widens = dtype.kind in "iu" and np.can_cast(before, dtype)
     if not widens and dtype not in (np.float32, np.float64):
         raise InputError(
             f"a cast to {dtype.name} is not supported: export in float32, "
-            "and round with Floor, Round or QuantizeLinear"
+            "and round with QuantizeLinear, or with Clip and then Floor or Round"
         )
     return ops.cast(x, dtype)
 

@@ -42,6 +42,8 @@ def attribute_value(attribute: onnx.AttributeProto, folder: str) -> Any:
         return tensor_value(attribute.t, folder)
     if attribute.type == onnx.AttributeProto.STRING:
         return attribute.s.decode()
+    if attribute.type == onnx.AttributeProto.STRINGS:
+        return [text.decode() for text in attribute.strings]
     if attribute.type not in _PLAIN_ATTRIBUTES:
         raise InputError(f"the type of its attribute {attribute.name!r} is not supported")
     return onnx.helper.get_attribute_value(attribute)

@@ -23,11 +23,22 @@ from stairverify.model.rounding import grain
 Tensor: TypeAlias = Any  # a Traced or an array; at the end of a model, Probabilities
 
 _ROOT_ROUNDINGS, _ZERO_POINT_ROUNDINGS = 8, 8
+PRODUCTS = (
+    "Products of two variables, as in attention and gates, are not supported. "
+    "If one is fixed, such as a mask, export the model with it as a constant"
+)
 
 
 def constant(value: Tensor, role: str) -> Array:
     if isinstance(value, Traced | Probabilities):
         raise InputError(f"{role} must be constant, but depends on the model's input")
+    return np.asarray(value)
+
+
+def factor(value: Tensor, role: str = "one factor") -> Array:
+    """What a variable is multiplied or divided by."""
+    if isinstance(value, Traced | Probabilities):
+        raise InputError(f"{role} must be constant, but depends on the model's input. {PRODUCTS}")
     return np.asarray(value)
 
 
@@ -69,6 +80,32 @@ def concatenate(tensors: Sequence[Tensor], axis: int) -> Tensor:
     index, scale, shift = (np.concatenate(column, axis) for column in columns)
     roundoff = joined([part.roundoff for part in parts], [part.shape for part in parts], axis)
     return Traced(parts[0].source, index, scale, shift, roundoff)
+
+
+def stack(tensors: Sequence[Tensor], axis: int) -> Tensor:
+    return concatenate([rearrange(x, lambda p: np.expand_dims(p, axis)) for x in tensors], axis)
+
+
+def take(x: Tensor, places: Array) -> Tensor:
+    """The entries at these flat positions."""
+    checked_shape(places.shape, x)
+    return rearrange(x, lambda part: part.ravel()[places])
+
+
+def select(condition: Array, chosen: Tensor, other: Tensor) -> Tensor:
+    """As `numpy.where`, for a constant condition."""
+    shape = checked_shape(np.broadcast_shapes(condition.shape, chosen.shape, other.shape))
+    if not _any_traced(chosen, other):
+        return np.where(condition, chosen, other)
+    mask = np.broadcast_to(condition.astype(bool), shape)
+    branches = [(broadcast(x, shape), at) for x, at in ((chosen, mask), (other, ~mask)) if at.any()]
+    parts = [take(x, np.flatnonzero(at)) for x, at in branches]
+    if not all(isinstance(part, Traced) or np.isfinite(part).all() for part in parts):
+        raise InputError("it fills in infinity: mask with a finite number, such as -1e4")
+    if not _any_traced(*parts):
+        return np.concatenate(parts).reshape(shape)
+    order = np.concatenate([np.flatnonzero(at) for _, at in branches])
+    return take(concatenate(parts, 0), np.argsort(order).reshape(shape))
 
 
 def pad(x: Tensor, margins: Sequence[Sequence[int]], value: Any = 0, mode: Any = None) -> Tensor:
@@ -179,14 +216,14 @@ def subtract(a: Tensor, b: Tensor) -> Tensor:
 
 def multiply(a: Tensor, b: Tensor) -> Tensor:
     a, b = _operands(a, b)
-    b = constant(b, "one factor")
+    b = factor(b)
     if not isinstance(a, Traced):
         return np.asarray(a * b)
     return a.with_affine(a.scale * b, a.shift * b, a.roundoff.times(b))
 
 
 def divide(a: Tensor, b: Tensor) -> Tensor:
-    constant(b, "the divisor")
+    factor(b, "the divisor")
     a, b = _operands(a, b)
     if not isinstance(a, Traced):
         return np.asarray(a / b)
@@ -266,7 +303,7 @@ def matmul(a: Tensor, b: Tensor) -> Tensor:
         columns = rearrange(columns, lambda part: part[..., None, :, :])
     if isinstance(columns, Traced):
         rows, columns = columns, rows
-    return weighted_sum(rows, constant(columns, "one factor"))
+    return weighted_sum(rows, factor(columns))
 
 
 def maximum(a: Tensor, b: Tensor) -> Tensor:
