@@ -242,8 +242,8 @@ def two_outputs():
 
 
 REFUSED = {
-    r"layer 'out' \(Dense\): the function 'tanh'.*train with": lambda: sequential(
-        (4,), L.Dense(1, "tanh", name="out")
+    r"layer 'out' \(Dense\): the function 'softsign'.*train with": lambda: sequential(
+        (4,), L.Dense(1, "softsign", name="out")
     ),
     r"\(LayerNormalization\)": lambda: sequential((4,), L.LayerNormalization()),
     "follows a softmax": lambda: sequential((4,), L.Softmax(), L.Dense(2)),

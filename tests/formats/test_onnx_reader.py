@@ -95,7 +95,7 @@ def test_a_final_softmax_is_dropped_with_a_note(kind, tmp_path):
 
 REFUSED = {
     r"'sin0' \(Sin\).*not supported.*--model-output": lambda g, x: g.Sin(x),
-    r"\(Relu\): it follows a sigmoid.*--model-output": lambda g, x: g.Relu(g.Sigmoid(x)),
+    r"\(Relu\): it follows a softmax.*--model-output": lambda g, x: g.Relu(g.Softmax(x)),
     r"\(DynamicQuantizeLinear\).*quantize_static": lambda g, x: g.DynamicQuantizeLinear(x),
     r"'attention0' \(Attention\).*not supported": lambda g, x: g.Attention(x, x, x),
     r"\(Mul\): one factor must be constant": lambda g, x: g.Mul(

@@ -49,7 +49,7 @@ def altered(path, change):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda header, _: header.update(version=3), "version 3.*upgrade"),
+        (lambda header, _: header.update(version=4), "version 4.*upgrade"),
         (lambda header, _: header.update(layers=None), "damaged"),
         (lambda _, arrays: arrays.pop("layer0.bias"), "damaged"),
         (lambda _, arrays: arrays["layer0.indices"].fill(10**6), "damaged"),

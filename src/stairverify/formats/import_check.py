@@ -14,6 +14,7 @@ from stairverify.formats.tracing.builder import InputRange
 from stairverify.formats.tracing.watching import Probe
 from stairverify.model.activation import PiecewiseLinear
 from stairverify.model.arrays import Array
+from stairverify.model.enclosure import UNKNOWN
 from stairverify.model.network import Network
 from stairverify.proof.intervals import Ranges
 
@@ -59,6 +60,9 @@ def permitted_outputs(
         neurons, values, error = probe.outputs(tensors[probe.name])
         if not np.isfinite(values).all():
             return low, high
+        for enclosure, own in layer.enclosures:  # the ranges are those of its pieces
+            widths = np.where(high[neurons] < UNKNOWN, enclosure.width(high[neurons]), np.inf)
+            error = np.where(own[neurons], error + widths, error)
         least, most = np.fmax(low[neurons], values - error), np.fmin(high[neurons], values + error)
         if wrong := np.count_nonzero(least > most):
             raise InputError(f"{wrong:,} of the {values.size:,} values of {probe.name!r}")
@@ -83,7 +87,7 @@ def permitted_outputs(
 def _is_single_precision(network: Network) -> bool:
     """Or better. With half precision, or very long sums, only the intervals hold."""
     return all(
-        layer.allowance is None or (layer.allowance.relative < 2.0**-11).all()
+        layer.rounding is None or (layer.rounding.relative < 2.0**-11).all()
         for layer in network.layers
     )
 

@@ -14,6 +14,7 @@ from stairverify.formats.rankings import on_logits
 from stairverify.formats.tracing.builder import InputRange
 from stairverify.formats.tracing.endings import Ending, Kind, Probabilities
 from stairverify.formats.tracing.operations import Tensor
+from stairverify.formats.tracing.sigmoids import with_final_sigmoid_dropped
 from stairverify.formats.tracing.traced import Traced
 from stairverify.formats.tracing.watching import Probe, probes, watching
 from stairverify.model.arrays import Array
@@ -54,6 +55,7 @@ class ImportedModel:
     advise: Callable[["ImportedModel", Array], list[str]] | None = None
     batch: int = 1  # the length of a fixed batch axis that was read as one input
     input_quantization: Quantization | None = None  # of an integer input, if the file tells it
+    output_quantization: Quantization | None = None  # of an integer output, likewise
     deployed_on: RuntimeName | None = None  # as asked for; `checked` has `deploy` move it there
     deploy: Callable[["ImportedModel"], "ImportedModel"] | None = None
     uncovered: tuple[str, ...] = ()  # how that runtime leaves the allowance
@@ -164,8 +166,13 @@ def trace_model(
 
     `zero_point` is what a single quantized output is where its logit is zero.
     """
-    with np.errstate(all="ignore"), watching() as seen:
-        output = evaluate(Traced.input(input_shape, input_range, dtype))
+
+    def trace() -> tuple[Tensor, dict[str, Any]]:
+        with watching() as seen:
+            return evaluate(Traced.input(input_shape, input_range, dtype)), seen
+
+    with np.errstate(all="ignore"):
+        output, seen = with_final_sigmoid_dropped(trace)
         logits = clipped_logits(output) if isinstance(output, Probabilities) else output
         if not isinstance(logits, Traced):
             raise InputError("its output does not depend on its input")

@@ -9,6 +9,7 @@ from stairverify.model.arrays import Array
 
 # Single precision ends near 2**-126 and 2**128. The difference is left for scales within a layer.
 _UNDERFLOW, _OVERFLOW = 2.0**-100, 2.0**100
+_SEES_UNKNOWN = 1e-100  # so much of an enclosure's unknown level overflows, whatever its weight
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +42,19 @@ class Allowance:
 
     def __getitem__(self, neurons: Array) -> "Allowance":
         return Allowance(*(getattr(self, field.name)[neurons] for field in fields(self)))
+
+    def widened(self, weighted: Array, widest: float, share: float) -> "Allowance":
+        """For a layer whose values v are each off by a width, and by this share of their size.
+
+        `weighted` is `|W|` times the widths. A share comes with values that may be unknown.
+        """
+        own, is_read = self.relative, (weighted > 0) | (self.cancelled > 0)
+        relative = own * (1 + share) + share
+        kept = np.divide(own * (1 + share), relative, out=np.ones(own.size), where=relative > 0)
+        absolute = self.absolute + (1 + own) * weighted + own * self.cancelled * widest
+        cancelled = self.cancelled * kept + _SEES_UNKNOWN * (share > 0)
+        wider = relative, absolute, cancelled, self.constants * kept, 0 * own, 0 * own
+        return Allowance(*np.where(is_read, wider, self.table))
 
     def error(self, products: Array, peak: float, grain: Array | float) -> Array:
         """The error, given bounds on `|W| |v|` and `max|v|`, and g (zero if there is none)."""

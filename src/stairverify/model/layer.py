@@ -22,6 +22,7 @@ from stairverify.model.arrays import (
     whole_number,
 )
 from stairverify.model.convolution import Convolution
+from stairverify.model.enclosure import Enclosure
 
 Activations: TypeAlias = PiecewiseLinear | Sequence[PiecewiseLinear | None] | None
 
@@ -33,7 +34,8 @@ class Layer:
     `activation` is one function, a sequence with one for each neuron, or None for an affine layer.
     `inputs` lists what is concatenated into `v`: 0 is the network's input and i is the output of
     the i-th layer. By default a layer reads the one before it. An imported layer has an
-    `allowance` for the rounding in its model's runtime.
+    `allowance` for the rounding in its model's runtime. That is kept as `rounding`, while a network
+    widens `allowance` by the enclosures of the smooth functions that the layer reads.
 
     `operator` is the weights as they are kept and used: a large convolution is not written out
     unless `weights` is asked for.
@@ -46,6 +48,7 @@ class Layer:
     activation: Activations
     inputs: tuple[int, ...] | None
     allowance: Allowance | None
+    rounding: Allowance | None = field(init=False)
 
     def __init__(
         self,
@@ -69,6 +72,7 @@ class Layer:
         ):
             raise InputError(f"allowance must be that of an imported layer of {size} neurons")
         object.__setattr__(self, "allowance", allowance)
+        object.__setattr__(self, "rounding", allowance)
 
     @property
     def size(self) -> int:
@@ -92,7 +96,31 @@ class Layer:
     def in_real_arithmetic(self) -> "Layer":
         twin = copy.copy(self)
         object.__setattr__(twin, "allowance", None)
+        object.__setattr__(twin, "rounding", None)
         return twin
+
+    def after_enclosures(self, widths: Array, share: float) -> "Layer":
+        """For values that are each off by an absolute width, and by this share of their size."""
+        twin, own = copy.copy(self), self.rounding or Allowance(*np.zeros((6, self.size)))
+        # The floor keeps a tiny weight from hiding that a row reads any.
+        weighted = self.magnitudes @ widths + 1e-300 * (self.magnitudes @ np.sign(widths) > 0)
+        object.__setattr__(twin, "allowance", own.widened(weighted, widths.max(), share))
+        return twin
+
+    @cached_property
+    def enclosures(self) -> list[tuple[Enclosure, Array]]:
+        """Those among its activations, each with a mask of its neurons."""
+        functions = enumerate(self.table.functions)
+        return [(f, self.table.kind == at) for at, f in functions if isinstance(f, Enclosure)]
+
+    def activate(self, t: Array) -> Array:
+        """With the smooth functions themselves. The last axis runs over neurons."""
+        if self.activation is None:
+            return t
+        values = self.table(t)
+        for enclosure, neurons in self.enclosures:
+            values[..., neurons] = enclosure.smooth(t[..., neurons])
+        return values
 
     @cached_property
     def table(self) -> ActivationTable:

@@ -71,7 +71,7 @@ class Network:
                     f"layer {number} reads {given} values but its weights have {taken} columns "
                     "(weights are (outputs, inputs))"
                 )
-        object.__setattr__(self, "layers", stack)
+        object.__setattr__(self, "layers", _covering_enclosures(stack, sources, sizes))
         object.__setattr__(self, "sources", sources)
         object.__setattr__(self, "sizes", sizes)
         object.__setattr__(self, "input_type", _checked_type(input_type))
@@ -96,7 +96,7 @@ class Network:
     @cached_property
     def arithmetic(self) -> Arithmetic:
         """Whether proofs cover the rounding in a runtime, or hold for real numbers."""
-        return "runtime" if any(layer.allowance for layer in self.layers) else "real"
+        return "runtime" if any(layer.rounding for layer in self.layers) else "real"
 
     @cached_property
     def in_real_arithmetic(self) -> "Network":
@@ -137,7 +137,7 @@ class Network:
             read = np.concatenate([values[source] for source in sources], axis=-1)
             t = (layer.operator @ read.T).T + layer.bias
             preactivations.append(t)
-            values.append(t if layer.activation is None else layer.table(t))
+            values.append(layer.activate(t))
         return preactivations, values[1:]
 
     def save(self, path: PathLike) -> None:
@@ -168,6 +168,27 @@ class Network:
 def require_arithmetic(arithmetic: Arithmetic) -> None:
     if arithmetic not in ARITHMETICS:
         raise InputError(f"arithmetic must be 'runtime' or 'real', not {arithmetic!r}")
+
+
+def _covering_enclosures(
+    layers: tuple[Layer, ...], sources: tuple[tuple[int, ...], ...], sizes: tuple[int, ...]
+) -> tuple[Layer, ...]:
+    """Each sum's allowance takes in the widths of what it reads, so every method covers them."""
+    if not any(layer.enclosures for layer in layers):
+        return layers
+    if layers[-1].enclosures:
+        raise InputError("a layer of smooth functions must be followed by another layer")
+    widths, shares = [np.zeros(size) for size in sizes], np.zeros(len(sizes))
+    for number, layer in enumerate(layers, start=1):
+        for enclosure, neurons in layer.enclosures:
+            widths[number][neurons] = enclosure.absolute
+            shares[number] = max(shares[number], enclosure.relative)
+    covering = []
+    for layer, read in zip(layers, sources, strict=True):
+        own = np.concatenate([widths[source] for source in read])
+        share = shares[list(read)].max()
+        covering.append(layer.after_enclosures(own, share) if own.any() else layer)
+    return tuple(covering)
 
 
 def _checked_type(input_type: DTypeLike | None) -> np.dtype | None:

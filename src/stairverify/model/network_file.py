@@ -19,10 +19,12 @@ from stairverify.model.allowance import Allowance
 from stairverify.model.arrays import Array, finite_number, whole_number
 from stairverify.model.convolution import Convolution
 from stairverify.model.deployment import Deployment
+from stairverify.model.enclosure import Enclosure
 from stairverify.model.layer import Activations, Layer, distinct
+from stairverify.model.smooth import SMOOTH
 
 FORMAT = "stairverify-network"
-VERSION = 2
+VERSION = 3  # only a network with smooth functions needs it
 MAX_UNPACKED_BYTES = 4 * 2**30
 _SPARSE_PARTS = ("data", "indices", "indptr")
 _CONVOLUTION_PARTS = ("kernel", "columns", "rows")
@@ -62,15 +64,15 @@ def write_network(network: StoredNetwork, stream: BinaryIO) -> None:
             steps = {"strides": weights.strides, "dilations": weights.dilations}
         else:
             arrays[f"layer{index}.weights"] = weights
-        if layer.allowance:
-            arrays[f"layer{index}.allowance"] = layer.allowance.table
+        if layer.rounding:
+            arrays[f"layer{index}.allowance"] = layer.rounding.table
         entries.append(
             {
                 "shape": [int(length) for length in weights.shape],
                 "sparse": is_sparse,
                 "convolution": steps,
                 "inputs": layer.inputs,
-                "allowance": layer.allowance is not None,
+                "allowance": layer.rounding is not None,
                 "activation": numbered(layer.activation),
             }
         )
@@ -78,12 +80,14 @@ def write_network(network: StoredNetwork, stream: BinaryIO) -> None:
         arrays |= {f"activation{index}.{p}": getattr(function, p) for p in _ACTIVATION_PARTS}
     header = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": 2,
         "input_type": None if network.input_type is None else network.input_type.name,
         "resolution": network.resolution,
         "threshold": network.threshold,
         "layers": entries,
     }
+    if smooth := {i: f.smooth.name for f, i in functions.items() if isinstance(f, Enclosure)}:
+        header |= {"version": VERSION, "smooth": smooth}
     if network.deployment:
         header["deployment"] = asdict(network.deployment)
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
@@ -130,7 +134,10 @@ def _network(archive: zipfile.ZipFile) -> StoredNetwork:
     def function(index: int | None) -> PiecewiseLinear | None:
         if index is not None and index not in functions:
             parts = (_array(archive, f"activation{index}.{p}") for p in _ACTIVATION_PARTS)
-            functions[index] = PiecewiseLinear(*parts)
+            name = header.get("smooth", {}).get(str(index))
+            if name is not None and name not in SMOOTH:
+                raise InputError(f"this release lacks its function {name!r}: upgrade stairverify")
+            functions[index] = Enclosure(SMOOTH[name], *parts) if name else PiecewiseLinear(*parts)
         return None if index is None else functions[index]
 
     layers = []

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,11 @@ from stairverify.formats.keras import qkeras
 from stairverify.formats.keras.calls import NEAR_A_TIE, Call, class_name
 from stairverify.formats.keras.stored import Config
 from stairverify.formats.tracing import operations as ops
+from stairverify.formats.tracing import smooth
 from stairverify.formats.tracing.curves import BIPOLAR, Rounding, curve, leaky, steps
 from stairverify.formats.tracing.operations import Tensor
 from stairverify.model.arrays import Array, whole_number
+from stairverify.model.smooth import SMOOTH
 
 Elementwise = Callable[[Call, Tensor], Tensor]
 
@@ -36,8 +39,8 @@ def look_up(identifier: Any) -> tuple[Elementwise, Config]:
     function = LAYERS.get(name) or FUNCTIONS.get(name) or qkeras.QUANTIZERS.get(name)
     if function is None:
         raise InputError(
-            f"the function {name!r} is not supported: train with a piecewise-linear one, "
-            "such as relu, leaky_relu or hard_sigmoid"
+            f"the function {name!r} is not supported: train with one that is, "
+            "such as relu, gelu, silu or tanh"
         )
     return function, config
 
@@ -83,6 +86,15 @@ def _hard_sigmoid(call: Call, x: Tensor) -> Tensor:
 def _leaky_tanh(call: Call, x: Tensor) -> Tensor:
     slope = call.number(0.2)
     return ops.activate(x, curve([-1, 1], False, [slope, 1, slope], [slope - 1, 0, 1 - slope]))
+
+
+def _smooth(name: str, call: Call, x: Tensor) -> Tensor:
+    return smooth.apply(x, name)
+
+
+def _selu(call: Call, x: Tensor) -> Tensor:
+    alpha, factor = map(call.number, smooth.SELU)
+    return ops.multiply(smooth.elu(x, alpha), factor)
 
 
 def _softmax(call: Call, x: Tensor) -> Tensor:
@@ -152,6 +164,7 @@ LAYERS: dict[str, Elementwise] = {
     "ReLU": _relu,
     "LeakyReLU": _leaky_relu,
     "ThresholdedReLU": _thresholded_relu,
+    "ELU": lambda call, x: smooth.elu(x, call.number(call.config.get("alpha", 1))),
     "Softmax": _softmax,
 }
 FUNCTIONS: dict[str, Elementwise] = {
@@ -161,7 +174,10 @@ FUNCTIONS: dict[str, Elementwise] = {
     "relu6": lambda call, x: ops.clip(x, 0, 6),
     "leaky_relu": lambda call, x: ops.activate(x, leaky(call.number(0.2))),
     "hard_sigmoid": _hard_sigmoid,
-    "sigmoid": lambda call, x: ops.sigmoid(x),
+    **{name: partial(_smooth, each.name) for each in SMOOTH.values() for name in each.keras},
+    "selu": _selu,
+    "celu": partial(_smooth, "elu"),
+    "log_sigmoid": lambda call, x: ops.negative(smooth.apply(ops.negative(x), "softplus")),
     "softmax": _softmax,
     "log_softmax": lambda call, x: ops.softmax(x, [-1], logarithm=True),
 }

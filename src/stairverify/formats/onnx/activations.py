@@ -1,4 +1,4 @@
-"""Piecewise-linear operators other than quantizers, and the final softmax or sigmoid."""
+"""Elementwise operators other than quantizers, and the final softmax."""
 
 from functools import partial, reduce
 from typing import Any
@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from stairverify.errors import InputError
-from stairverify.formats.onnx.registry import operator
+from stairverify.formats.onnx.registry import MICROSOFT, operator
 from stairverify.formats.tracing import operations as ops
+from stairverify.formats.tracing import smooth
 from stairverify.formats.tracing.curves import curve, leaky, steps
 from stairverify.formats.tracing.operations import Tensor
 from stairverify.formats.tracing.traced import Traced
 from stairverify.formats.tracing.windows import per_channel
+from stairverify.model.smooth import SMOOTH
 
 _SIGN = steps([0, 0], [False, True], [-1, 0, 1])
 
@@ -103,6 +105,45 @@ def softmax(logarithm: bool, x: Tensor, *, opset: int, axis: int | None = None) 
     return ops.softmax(x, range(x.ndim)[1 if axis is None else axis :], logarithm)
 
 
-operator("Sigmoid")(ops.sigmoid)
+@operator("Elu")
+def elu(x: Tensor, *, alpha: float = 1.0) -> Tensor:
+    return smooth.elu(x, alpha)
+
+
+@operator("Selu")
+def selu(x: Tensor, *, opset: int, alpha: Any = None, gamma: Any = None) -> Tensor:
+    defaults = np.array(smooth.SELU if opset >= 6 else (1.6732, 1.0507), np.float32).tolist()
+    alpha, gamma = (d if v is None else v for v, d in zip((alpha, gamma), defaults, strict=True))
+    return ops.multiply(smooth.elu(x, alpha), gamma)
+
+
+@operator("Celu")
+def celu(x: Tensor, *, alpha: float = 1.0) -> Tensor:
+    if not alpha > 0:
+        raise InputError("its alpha must be positive")
+    return ops.multiply(smooth.apply(ops.divide(x, alpha), "elu"), alpha)
+
+
+@operator("Gelu")
+def gelu(x: Tensor, *, approximate: str = "none") -> Tensor:
+    if approximate not in ("none", "tanh"):
+        raise InputError(f"its approximation {approximate!r} is not one of ONNX's")
+    return smooth.apply(x, "gelu" if approximate == "none" else "gelu-tanh")
+
+
+@operator("Swish")
+def swish(x: Tensor, *, alpha: float = 1.0) -> Tensor:
+    return ops.divide(smooth.apply(ops.multiply(x, alpha), "silu"), alpha)
+
+
+def _smooth(name: str, x: Tensor) -> Tensor:
+    return smooth.apply(x, name)
+
+
+for _function in SMOOTH.values():
+    if _function.onnx:
+        operator(_function.onnx)(partial(_smooth, _function.name))
+operator("Gelu", table=MICROSOFT)(partial(_smooth, "gelu"))
+operator("QuickGelu", table=MICROSOFT)(partial(swish, alpha=float(np.float32(1.702))))
 operator("Softmax")(partial(softmax, False))
 operator("LogSoftmax")(partial(softmax, True))

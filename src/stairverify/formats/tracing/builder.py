@@ -3,18 +3,20 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from stairverify.formats.limits import MAX_NEURONS, MAX_WEIGHTS, within_limit
 from stairverify.formats.tracing.chains import MustCutError, Stage, fold, is_affordable
-from stairverify.formats.tracing.curves import IDENTITY, Curve, is_short
+from stairverify.formats.tracing.curves import IDENTITY, Curve, curve, is_short
 from stairverify.formats.tracing.roundoff import Roundoff
 from stairverify.model import activation
 from stairverify.model.allowance import Allowance
 from stairverify.model.arrays import Array, Matrix, magnitudes
 from stairverify.model.convolution import MAX_PRODUCTS, Convolution
+from stairverify.model.enclosure import UNKNOWN, Enclosure
 from stairverify.model.layer import Activations, Layer, for_each_neuron
 from stairverify.model.matrices import (
     entries,
@@ -38,7 +40,7 @@ class Builder:
         self._layers: list[Layer] = []
         self._offsets = [0, inputs]
         self._ranges = np.tile(np.array(input_range, dtype=np.float64), (inputs, 1))
-        self._weights = self._products = 0
+        self._weights = self._products = self._variables = 0
 
     def widened(self, matrix: Matrix) -> Matrix:
         """`matrix` with columns for the neurons that were added since it was made."""
@@ -106,6 +108,25 @@ class Builder:
         self._append(matrix, bias / unit, functions, allowance, sums.cancelled_from)
         self._ranges = np.concatenate([self._ranges, folded.images[folded.kind] / gain])
         return gain
+
+    def add_smooth_layer(self, sums: "Sums", affine: Stage, enclosure: Enclosure) -> None:
+        """Append the enclosure of what a stage of identities gives."""
+        self.add_layer(sums, [affine])
+        plain = self._layers.pop()
+        self._layers.append(
+            Layer(plain.operator, plain.bias, enclosure, plain.inputs, plain.allowance)
+        )
+        ranges = self._ranges[self._offsets[-2] :]
+        pieces = curve(enclosure.breakpoints, False, enclosure.slopes, enclosure.intercepts)
+        ends = np.array(pieces.image(ranges.min(), ranges.max()))
+        ranges[:] = ends + [-1, 1] * enclosure.width(np.nan_to_num(ends))
+        if ends[1] >= UNKNOWN:
+            ranges[:] = -1, np.inf
+
+    def new_variables(self, count: int) -> Array:
+        """Numbers that no other values have."""
+        self._variables += count
+        return np.arange(self._variables - count, self._variables)
 
     def network(self) -> tuple[Network, dict[int, int]]:
         """Without the layers that nothing reads, and so with the others' new numbers."""
@@ -208,6 +229,14 @@ class Sums:
         return Sums(matrix, cancelled, self.cancelled_from | builder.sources(self.matrix))
 
 
+class Origin(NamedTuple):
+    """Neuron i is `functions[kind[i]]` of entry i of a traced tensor."""
+
+    argument: Any
+    functions: Sequence[Any]
+    kind: Array
+
+
 @dataclass(eq=False)
 class Neurons:
     """The values `gain * stages(sums)`, which become a layer only when they must."""
@@ -217,6 +246,13 @@ class Neurons:
     stages: Sequence[Stage] = ()
     gain: float = 1.0
     layer: int | None = None  # if they are exactly that layer's outputs, times the gain
+    origin: "Origin | None" = None  # if they are an elementwise function of a tensor
+    variables: Array | None = None  # if known: those with one number are functions of one value
+
+    def numbered(self) -> Array:
+        if self.variables is None:
+            self.variables = self.builder.new_variables(self.matrix.shape[0])
+        return self.variables
 
     @property
     def matrix(self) -> Matrix:

@@ -195,7 +195,6 @@ def require_no_probabilities(inputs: Iterable[Any]) -> None:
     for value in inputs:
         if isinstance(value, Probabilities):
             raise InputError(
-                f"it follows a {value.ending.kind}, which is not piecewise linear and is supported "
-                "only at the end: if that gives the scores, name it with --model-output; "
-                "in a hidden layer, train with ReLU or a hard sigmoid"
+                f"it follows a {value.ending.kind}, which is supported only at the end: "
+                "if that gives the scores, name it with --model-output"
             )

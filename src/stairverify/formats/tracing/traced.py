@@ -10,12 +10,13 @@ from scipy import sparse
 
 from stairverify.errors import InputError
 from stairverify.formats.limits import MAX_NEURONS, MAX_WEIGHTS, allowed_shape, within_limit
-from stairverify.formats.tracing.builder import Builder, InputRange, Neurons, Sums
+from stairverify.formats.tracing.builder import Builder, InputRange, Neurons, Origin, Sums
 from stairverify.formats.tracing.chains import Function, Stage, is_affordable
 from stairverify.formats.tracing.curves import IDENTITY, Curve
 from stairverify.formats.tracing.roundoff import Roundoff, joined
 from stairverify.model.arrays import Array, Matrix
 from stairverify.model.convolution import Convolution, repeats
+from stairverify.model.enclosure import Enclosure
 from stairverify.model.network import Network
 from stairverify.model.rounding import grain
 
@@ -64,6 +65,11 @@ class Traced:
     def size(self) -> int:
         return self.index.size
 
+    @property
+    def variables(self) -> Array:
+        """Entries with the same number are functions of the same single value."""
+        return self.source.numbered()[self.index]
+
     def rearranged(self, move: Callable[[Array], Any]) -> "Traced":
         """`move` may reshape, reorder, repeat and drop entries."""
         index, scale, shift = (np.asarray(move(p)) for p in (self.index, self.scale, self.shift))
@@ -88,7 +94,20 @@ class Traced:
             x = replace(self, roundoff=Roundoff(before.dtype))
             after = replace(before, constants=2 * before.constants).inexact()
         source = Neurons(self.source.builder, *x._chain(functions, kind))
+        source.origin = Origin(x, functions, np.broadcast_to(kind, self.shape))
+        source.variables = self.variables.ravel()
         return Traced._whole(source, self.shape, after)
+
+    def enclosed(self, enclosure: Enclosure, error: Roundoff) -> "Traced":
+        """Apply a smooth function to each entry, which a runtime does with this error."""
+        builder = self.source.builder
+        self.source.make_linear()
+        sums, (affine,) = self._chain([IDENTITY], np.array(0))
+        builder.add_smooth_layer(sums, affine, enclosure)
+        source = Neurons(builder, Sums(builder.newest()), layer=builder.layers)
+        source.origin = Origin(self, [enclosure.smooth], np.broadcast_to(0, self.shape))
+        source.variables = self.variables.ravel()
+        return Traced._whole(source, self.shape, error)
 
     def network(self) -> tuple[Network, dict[int, int]]:
         """The network whose output is this tensor, flattened, and the new numbers of its layers."""
@@ -123,6 +142,9 @@ class Traced:
         if _densifies(combination, source.matrix):
             source.make_layer(self._roundoff_of_sums)
         sums = Neurons(source.builder, source.sums.combined(combination, source.builder))
+        if full[-1] <= 2:  # as in an elementwise sum
+            read = np.broadcast_to(self.variables, full).reshape(-1, full[-1])
+            sums.variables = np.where(read[:, 0] == read[:, -1], read[:, 0], sums.numbered())
         scale = np.broadcast_to(unit, shape)
         shift = np.einsum("...k,...k->...", self.shift, weights)
         roundoff = self.roundoff.summed(weights, self.scale, scale)
@@ -239,15 +261,17 @@ def on_one_source(tensors: Sequence[Traced | Array]) -> list[Traced]:
                 own = [x._roundoff_of_sums.worst(np.max) for x in traced if x.source is source]
                 # A fused kernel adds the convolution's terms onto the other tensor, one by one.
                 source.make_sparse(joined(own, [(1,)] * len(own), 0).rounded(2).inexact())
-        joint, blocks, offset = Neurons(joint.builder, joint.sums), [], 0
+        joint, blocks, variables, offset = Neurons(joint.builder, joint.sums), [], [], 0
         for tensor in moved:
             rows, index = np.unique(tensor.index.ravel(), return_inverse=True)
             blocks.append(tensor.source.sums[rows])
+            variables.append(tensor.source.numbered()[rows])
             index, scale = index.reshape(tensor.shape) + offset, tensor.scale * tensor.source.gain
             moved[tensor] = replace(tensor, source=joint, index=index, scale=scale)
             offset += rows.size
         within_limit(sum(block.matrix.nnz for block in blocks), MAX_WEIGHTS, "weights")
         matrices = [joint.builder.widened(block.matrix) for block in blocks]
+        joint.variables = np.concatenate(variables)
         joint.sums = Sums(
             sparse.csr_array(sparse.vstack(matrices, format="csr")),
             np.concatenate([np.ravel(block.cancelled) for block in blocks]),
