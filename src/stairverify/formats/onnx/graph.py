@@ -12,6 +12,7 @@ from stairverify.errors import InputError
 from stairverify.formats.graphs import evaluation_order
 from stairverify.formats.onnx.advice import refusal
 from stairverify.formats.onnx.integers import note_peaks
+from stairverify.formats.onnx.piecewise import by_cases
 from stairverify.formats.onnx.registry import QONNX_DOMAINS, STANDARD_DOMAINS, TABLES, Operator
 from stairverify.formats.onnx.tensors import attribute_value, tensor_value
 from stairverify.formats.reading import about, refusing
@@ -21,6 +22,9 @@ from stairverify.formats.tracing.operations import Tensor
 from stairverify.formats.tracing.traced import Traced
 from stairverify.formats.tracing.watching import watch
 from stairverify.model.arrays import Array
+
+# Of their other inputs, these read only the shape or the type.
+_VALUES_READ = {"Shape": 0, "Size": 0, "EyeLike": 0, "CastLike": 1}
 
 
 @dataclass(frozen=True)
@@ -68,7 +72,7 @@ class Graph:
                 self._constants[tensor.name] = tensor_value(tensor, folder)
         self.varying = {input_name}  # the tensors that depend on the input's values
         for node in (step.node for step in self.steps):
-            if node.op_type not in ("Shape", "Size") and not self.varying.isdisjoint(node.input):
+            if not self.varying.isdisjoint(node.input[: _VALUES_READ.get(node.op_type)]):
                 self.varying.update(self._needed.intersection(node.output))
 
     @property
@@ -86,7 +90,8 @@ class Graph:
             if all(name in self._constants for name in node.output if name in self._needed):
                 continue
             with _blaming(step.description):
-                results = _apply(step, [values.get(name) for name in node.input])
+                whole = by_cases(node, self._node_of, values)
+                results = [whole] if whole else _apply(step, list(map(values.get, node.input)))
                 if self._needed.intersection(node.output[len(results) :]):
                     raise InputError("only its first output is supported")
                 named = {n: value for n, value in zip(node.output, results, strict=False) if n}
@@ -105,6 +110,9 @@ class Graph:
 
     def maker(self, name: str) -> Step | None:
         return self._makers.get(name)
+
+    def _node_of(self, name: str) -> onnx.NodeProto | None:
+        return step.node if (step := self.maker(name)) else None
 
     def constant(self, name: str) -> Array | None:
         """A tensor that is stored, or that tracing has found to be constant."""

@@ -13,14 +13,14 @@ from stairverify.formats.tracing.traced import Traced
 
 _WHOLE = ("bool", "int8", "uint8", "int16", "uint16", "int32", "int64")
 # Each as a function of the difference of its operands, or else of their sum.
-_COMPARISONS: dict[str, tuple[np.ufunc, Curve]] = {
+COMPARISONS: dict[str, tuple[np.ufunc, Curve]] = {
     "Greater": (np.greater, steps([0], True, [0, 1])),
     "GreaterOrEqual": (np.greater_equal, steps([0], False, [0, 1])),
     "Less": (np.less, steps([0], False, [1, 0])),
     "LessOrEqual": (np.less_equal, steps([0], True, [1, 0])),
     "Equal": (np.equal, steps([0, 0], [False, True], [0, 1, 0])),
 }
-_CONNECTIVES: dict[str, tuple[np.ufunc, Curve]] = {
+CONNECTIVES: dict[str, tuple[np.ufunc, Curve]] = {
     "And": (np.logical_and, steps([1.5], False, [0, 1])),
     "Or": (np.logical_or, steps([0.5], False, [0, 1])),
     "Xor": (np.logical_xor, steps([0.5, 1.5], False, [0, 1, 0])),
@@ -35,8 +35,8 @@ def _test(adds: bool, on_numbers: np.ufunc, truth: Curve, a: Tensor, b: Tensor) 
     return ops.cast(ops.activate((ops.add if adds else ops.subtract)(a, b), truth), bool)
 
 
-for _name, _entry in (_COMPARISONS | _CONNECTIVES).items():
-    operator(_name, types=_WHOLE)(partial(_test, _name in _CONNECTIVES, *_entry))
+for _name, _entry in (COMPARISONS | CONNECTIVES).items():
+    operator(_name, types=_WHOLE)(partial(_test, _name in CONNECTIVES, *_entry))
 
 
 @operator("Not", types=("bool",))
@@ -45,7 +45,7 @@ def negation(x: Tensor) -> Tensor:
 
 
 def is_nonzero(x: Tensor) -> Tensor:
-    return negation(_test(False, *_COMPARISONS["Equal"], x, np.zeros(())))
+    return negation(_test(False, *COMPARISONS["Equal"], x, np.zeros(())))
 
 
 @operator("Where", integers=True)
@@ -54,8 +54,9 @@ def where(condition: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
         return ops.select(condition, chosen, other)
     if isinstance(chosen, Traced) or isinstance(other, Traced):
         raise InputError(
-            "its condition and a branch both depend on the input, which makes a product of two "
-            "variables: write it with Relu, LeakyRelu, Clip, Abs, Max or Min"
+            "its condition and a branch both depend on the input, which is supported only for "
+            "linear cases of one tensor x, chosen by comparing x with constants: "
+            "write it so, or with Max, Min, Clip or an activation"
         )
     if chosen.dtype.kind != "f":
         raise InputError(f"branches of type {chosen.dtype.name} are not supported: use floats")
