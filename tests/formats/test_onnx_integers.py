@@ -68,3 +68,27 @@ def test_a_sum_that_may_wrap_is_refused(length, bias, tmp_path):
 
     with pytest.raises(sv.InputError, match="int32 sums may overflow"):
         sv.load(save(tmp_path, [1, length], body, dtype="u1"))
+
+
+def levels(g, x, scale=0.25):
+    return g.QuantizeLinear(x, scale, np.int8(-3))
+
+
+@pytest.mark.parametrize(
+    ("body", "expected"),
+    [
+        (lambda g, x: g.Flatten(levels(g, x)), (0.25, -3)),
+        (lambda g, x: g.QuantizeLinear(x, 2.0), (2.0, 0)),
+        (
+            lambda g, x: g.QLinearLeakyRelu(levels(g, x), 0.25, np.int8(-3), 0.5, np.int8(7)),
+            (0.5, 7),
+        ),
+        (lambda g, x: g.Concat(levels(g, x), levels(g, g.Neg(x)), axis=1), (0.25, -3)),
+        (lambda g, x: g.Concat(levels(g, x), levels(g, x, 0.5), axis=1), None),
+        (lambda g, x: g.QuantizeLinear(x, np.float32([1, 2])), None),
+        (lambda g, x: g.DequantizeLinear(levels(g, x), 0.25, np.int8(-3)), None),
+        (lambda g, x: g.MatMulInteger(levels(g, x), np.int8([[1], [2]])), None),
+    ],
+)
+def test_what_an_integer_output_stands_for(body, expected, tmp_path):
+    assert read_model(save(tmp_path, [1, 2], body)).output_quantization == expected

@@ -27,7 +27,7 @@ LIMITS = (
 TRACED_LIMITS = (
     "its input has type|a cast to .* is not|must be constant|not supported on .* values|"
     "over all of two|empty tensor|does not depend on its input|operator is not supported|"
-    "fills in infinity|with saturation"
+    "fills in infinity|with saturation|only the exponents"
 )
 # Of an input. Beyond it are pools of 32 x 32 x 32. One of those counts the overhang of ceil_mode
 # as padding, where we do as onnxruntime does.

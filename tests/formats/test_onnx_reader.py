@@ -98,9 +98,7 @@ REFUSED = {
     r"\(Relu\): it follows a softmax.*--model-output": lambda g, x: g.Relu(g.Softmax(x)),
     r"\(DynamicQuantizeLinear\).*quantize_static": lambda g, x: g.DynamicQuantizeLinear(x),
     r"'attention0' \(Attention\).*not supported": lambda g, x: g.Attention(x, x, x),
-    r"\(Mul\): one factor must be constant": lambda g, x: g.Mul(
-        x, g.Tile(g.Slice(x, [0], [1], [1]), [1, 6])
-    ),
+    r"\(Mul\): .*attention": lambda g, x: g.Mul(x, g.Tile(g.Slice(x, [0], [1], [1]), [1, 6])),
     r"\(MatMul\): one factor must be constant": lambda g, x: g.MatMul(x, g.Transpose(x)),
     r"\(Div\): the divisor must be constant": lambda g, x: g.Div(1.0, x),
     r"\(Div\): it gives NaN or infinity": lambda g, x: g.Div(x, 0.0),

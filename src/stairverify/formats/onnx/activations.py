@@ -11,7 +11,6 @@ from stairverify.formats.tracing import operations as ops
 from stairverify.formats.tracing import smooth
 from stairverify.formats.tracing.curves import curve, leaky, steps
 from stairverify.formats.tracing.operations import Tensor
-from stairverify.formats.tracing.traced import Traced
 from stairverify.formats.tracing.windows import per_channel
 from stairverify.model.smooth import SMOOTH
 
@@ -39,6 +38,13 @@ def prelu(x: Tensor, slope: Tensor, *, opset: int) -> Tensor:
 @operator("ThresholdedRelu")
 def thresholded_relu(x: Tensor, *, alpha: float = 1.0) -> Tensor:
     return ops.activate(x, curve([alpha], True, [0, 1], [0, 0]))
+
+
+@operator("Shrink")
+def shrink(x: Tensor, *, bias: float = 0.0, lambd: float = 0.5) -> Tensor:
+    if lambd < 0:
+        raise InputError(f"lambd must not be negative, but is {lambd:g}")
+    return ops.activate(x, curve([-lambd, lambd], [False, True], [1, 0, 1], [bias, 0, -bias]))
 
 
 @operator("HardSigmoid")
@@ -71,32 +77,6 @@ def maximum(*tensors: Tensor) -> Tensor:
 @operator("Min")
 def minimum(*tensors: Tensor) -> Tensor:
     return reduce(ops.minimum, tensors)
-
-
-def _comparison(rising: bool, strict: bool, a: Tensor, b: Tensor) -> Tensor:
-    larger, smaller = (a, b) if rising else (b, a)
-    if not (isinstance(a, Traced) or isinstance(b, Traced)):
-        ops.checked_shape(np.broadcast_shapes(a.shape, b.shape))
-        return np.asarray(larger > smaller if strict else larger >= smaller)
-    return ops.cast(ops.activate(ops.subtract(larger, smaller), steps([0], strict, [0, 1])), bool)
-
-
-operator("Greater")(partial(_comparison, True, True))
-operator("GreaterOrEqual")(partial(_comparison, True, False))
-operator("Less")(partial(_comparison, False, True))
-operator("LessOrEqual")(partial(_comparison, False, False))
-
-
-@operator("Where", integers=True)
-def where(condition: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
-    yes, no = (ops.constant(branch, "each branch") for branch in (chosen, other))
-    if not isinstance(condition, Traced):
-        ops.checked_shape(np.broadcast_shapes(condition.shape, yes.shape, no.shape))
-        return np.where(condition, yes, no)
-    if yes.dtype.kind != "f":
-        raise InputError(f"branches of type {yes.dtype.name} are not supported")
-    gaps = ops.subtract(yes.astype(np.float64), no)
-    return ops.add(ops.multiply(ops.cast(condition, yes.dtype), gaps), no)
 
 
 def softmax(logarithm: bool, x: Tensor, *, opset: int, axis: int | None = None) -> Tensor:

@@ -1,11 +1,10 @@
-"""Affine operators, and arithmetic that is supported on constants only."""
+"""Affine operators, products, and arithmetic that is supported on constants only."""
 
 from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from stairverify.errors import InputError
 from stairverify.formats.onnx.integers import WIDE
@@ -13,7 +12,8 @@ from stairverify.formats.onnx.registry import STANDARD, operator
 from stairverify.formats.onnx.shapes import whole_numbers
 from stairverify.formats.onnx.spatial import add_channels_last
 from stairverify.formats.tracing import operations as ops
-from stairverify.formats.tracing.curves import curve, leaky
+from stairverify.formats.tracing import products
+from stairverify.formats.tracing.curves import leaky
 from stairverify.formats.tracing.operations import Tensor
 from stairverify.formats.tracing.windows import per_channel
 from stairverify.model.arrays import Array
@@ -36,7 +36,7 @@ def _binary(
 
 operator("Add", types=WIDE)(partial(_binary, ops.add))
 operator("Sub", probabilities=True, types=WIDE)(partial(_binary, ops.subtract))
-operator("Mul")(partial(_binary, ops.multiply))
+operator("Mul")(partial(_binary, products.multiply))
 operator("Div")(partial(_binary, _divide))
 operator("Neg")(ops.negative)
 operator("MatMul")(ops.matmul)
@@ -103,13 +103,6 @@ def running_sum(x: Tensor, axis: Tensor, *, exclusive: int = 0, reverse: int = 0
     return ops.rearrange(sums, lambda part: np.moveaxis(part, -1, along))
 
 
-@operator("Shrink")
-def shrink(x: Tensor, *, bias: float = 0.0, lambd: float = 0.5) -> Tensor:
-    if lambd < 0:
-        raise InputError(f"lambd must not be negative, but is {lambd:g}")
-    return ops.activate(x, curve([-lambd, lambd], [False, True], [1, 0, 1], [bias, 0, -bias]))
-
-
 @operator("Dropout")
 def dropout(
     x: Tensor,
@@ -152,6 +145,11 @@ def l1_norm(x: Tensor, listed: Tensor = None, **attributes: Any) -> Tensor:
     return _reduction(ops.total, ops.activate(x, leaky(-1)), listed, **attributes)
 
 
+@operator("ReduceSumSquare", like=STANDARD["ReduceSum"])
+def sum_of_squares(x: Tensor, listed: Tensor = None, **attributes: Any) -> Tensor:
+    return _reduction(ops.total, products.multiply(x, x), listed, **attributes)
+
+
 operator("ReduceProd", constants_only=True)(partial(_reduction, partial(np.prod, axis=-1)))
 
 
@@ -163,18 +161,17 @@ def _on_constants(function: Callable[..., Any], arity: int, *operands: Array) ->
     return result if result.dtype == bool else result.astype(operands[0].dtype)
 
 
+@operator("Pow")
+def power(x: Tensor, exponent: Tensor) -> Tensor:
+    if isinstance(x, np.ndarray):
+        return _on_constants(np.power, 2, x, ops.constant(exponent, "the exponent"))
+    return products.power(x, exponent)
+
+
 @operator("Mod", constants_only=True)
 def remainder(a: Array, b: Array, *, fmod: int = 0) -> Array:
     return _on_constants(np.fmod if fmod else np.mod, 2, a, b)
 
 
-for _name, _function in {
-    "Erf": special.erf,
-    "Exp": np.exp,
-    "Log": np.log,
-    "Pow": np.power,
-    "Reciprocal": np.reciprocal,
-    "Sqrt": np.sqrt,
-    "Tanh": np.tanh,
-}.items():
-    operator(_name, constants_only=True)(partial(_on_constants, _function, _function.nin))
+for _name, _function in {"Log": np.log, "Reciprocal": np.reciprocal, "Sqrt": np.sqrt}.items():
+    operator(_name, constants_only=True)(partial(_on_constants, _function, 1))

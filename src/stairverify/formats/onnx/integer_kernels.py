@@ -15,6 +15,7 @@ from stairverify.formats.onnx import activations, arithmetic, spatial
 from stairverify.formats.onnx.quantizers import dequantize_linear, quantize_linear
 from stairverify.formats.onnx.registry import MICROSOFT, STANDARD, operator
 from stairverify.formats.tracing import operations as ops
+from stairverify.formats.tracing import products
 from stairverify.formats.tracing.operations import Tensor
 from stairverify.model.arrays import Array
 
@@ -25,6 +26,7 @@ OUTPUT_ZERO_POINTS = {
     "QGemm": 8,
     **dict.fromkeys(("QLinearConv", "QLinearMatMul", "QLinearAdd", "QLinearMul"), 7),
     **dict.fromkeys(("QLinearAveragePool", "QLinearGlobalAveragePool", "QLinearLeakyRelu"), 4),
+    "QLinearSigmoid": 4,
 }
 
 
@@ -55,7 +57,7 @@ def _binary(combine: Callable[[Tensor, Tensor], Tensor], *given: Tensor, node: s
 
 operator("QLinearMatMul", integers=True)(partial(_binary, ops.matmul))
 operator("QLinearAdd", integers=True, table=MICROSOFT)(partial(_binary, ops.add))
-operator("QLinearMul", integers=True, table=MICROSOFT)(partial(_binary, ops.multiply))
+operator("QLinearMul", integers=True, table=MICROSOFT)(partial(_binary, products.multiply))
 
 
 def _unary(

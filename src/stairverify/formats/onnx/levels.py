@@ -1,9 +1,14 @@
 """What the whole numbers at either end of a traced graph stand for."""
 
+from collections.abc import Iterator
+
+import numpy as np
+
 from stairverify.formats.imported import Quantization
 from stairverify.formats.onnx.graph import Graph, Step
 from stairverify.formats.onnx.integer_kernels import OUTPUT_ZERO_POINTS
 
+_COMPUTING = (*OUTPUT_ZERO_POINTS, "DequantizeLinear", "Where")
 _RESHAPING = ("Identity", "Reshape", "Flatten", "Transpose", "Squeeze", "Unsqueeze")
 
 
@@ -20,9 +25,23 @@ def input_quantization(graph: Graph) -> Quantization | None:
     return None
 
 
+def output_quantization(graph: Graph) -> Quantization | None:
+    """The scale and zero point of the quantizer whose levels are the graph's output."""
+    dtype = graph.types.get(graph.output_name)
+    if dtype is None or dtype.kind not in "iu":
+        return None
+    found = {
+        _stated(graph, step, OUTPUT_ZERO_POINTS[step.node.op_type] - 1)
+        if step and step.node.op_type in OUTPUT_ZERO_POINTS
+        else None
+        for step in _origins(graph)
+    }
+    return found.pop() if len(found) == 1 else None
+
+
 def output_zero_point(graph: Graph) -> float:
     """What the output is where its logit is zero."""
-    step = _origin(graph, graph.output_name)
+    step = next(_origins(graph))
     if step is None:
         return 0.0
     kind, inputs = step.node.op_type, step.node.input
@@ -32,15 +51,15 @@ def output_zero_point(graph: Graph) -> float:
     return 0.5 if graph.types[step.node.output[0]].kind == "b" else 0.0
 
 
-def _origin(graph: Graph, name: str) -> Step | None:
-    """The node that computes a tensor, but for those that only move, clip or cast its values."""
-    while step := graph.maker(name):
-        kind, is_truth = step.node.op_type, name in graph.types and graph.types[name].kind == "b"
-        computes = kind in (*OUTPUT_ZERO_POINTS, "DequantizeLinear", "Where") or is_truth
-        if computes or not (step.operator.integers and step.node.input):
-            break
-        name = step.node.input[0]
-    return step
+def _origins(graph: Graph) -> Iterator[Step | None]:
+    """The nodes that compute the output, but for those that only move, clip or cast its values."""
+    names = [graph.output_name]
+    for name in names:
+        step, is_truth = graph.maker(name), graph.types.get(name) == np.dtype(bool)
+        if not step or is_truth or not step.operator.integers or step.node.op_type in _COMPUTING:
+            yield step
+        else:
+            names += [n for n in step.node.input if n in graph.varying and n not in names]
 
 
 def _stated(graph: Graph, step: Step, at: int) -> Quantization | None:

@@ -11,7 +11,11 @@ from stairverify.formats.imported import ImportedModel, trace_model
 from stairverify.formats.limits import MAX_NODES, within_limit
 from stairverify.formats.onnx.batches import for_one_input
 from stairverify.formats.onnx.graph import Graph
-from stairverify.formats.onnx.levels import input_quantization, output_zero_point
+from stairverify.formats.onnx.levels import (
+    input_quantization,
+    output_quantization,
+    output_zero_point,
+)
 from stairverify.formats.onnx.runtimes import in_default_session, in_own_runtime
 from stairverify.formats.onnx.scores import find_scores
 from stairverify.formats.tracing.builder import InputRange
@@ -51,6 +55,7 @@ def read_onnx(
     start, deploy = (partial(f, proto, graph, dtype) for f in (in_own_runtime, in_default_session))
     levels = None if dtype.kind == "f" else input_quantization(graph)
     model = replace(model, notes=(*notes, *model.notes), batch=batch, input_quantization=levels)
+    model = replace(model, output_quantization=output_quantization(graph))
     return replace(model, in_own_runtime=start, deploy=deploy)
 
 

@@ -37,8 +37,6 @@ def rnn(
         raise InputError("its sequences are padded: export it with an input of their true length")
     if not set(activations) <= set(_ACTIVATIONS):
         raise InputError(f"its activation must be {' or '.join(_ACTIVATIONS)}, not {activations}")
-    if any(STANDARD[name].constants_only for name in activations) and not isinstance(x, np.ndarray):
-        raise InputError("the operator is not supported with Tanh: train with Relu")
     # One sum over the input and the state, since a runtime adds either onto the other.
     matrices = np.concatenate([ops.factor(weights), ops.factor(recurrence)], axis=2)
     biases = np.zeros((directions, 2 * size)) if bias is None else ops.constant(bias, "the bias")

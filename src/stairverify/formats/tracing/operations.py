@@ -24,8 +24,8 @@ Tensor: TypeAlias = Any  # a Traced or an array; at the end of a model, Probabil
 
 _ROOT_ROUNDINGS, _ZERO_POINT_ROUNDINGS = 8, 8
 PRODUCTS = (
-    "Products of two variables, as in attention and gates, are not supported. "
-    "If one is fixed, such as a mask, export the model with it as a constant"
+    "Products of two variables, as in attention and gates, are not supported: train without "
+    "them, or if one is fixed, such as a mask, export the model with it as a constant"
 )
 
 
