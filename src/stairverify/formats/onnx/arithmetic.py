@@ -173,5 +173,6 @@ def remainder(a: Array, b: Array, *, fmod: int = 0) -> Array:
     return _on_constants(np.fmod if fmod else np.mod, 2, a, b)
 
 
-for _name, _function in {"Log": np.log, "Reciprocal": np.reciprocal, "Sqrt": np.sqrt}.items():
-    operator(_name, constants_only=True)(partial(_on_constants, _function, 1))
+operator("Log", constants_only=True)(partial(_on_constants, np.log, 1))
+operator("Reciprocal", constants_only=True)(partial(_on_constants, np.reciprocal, 1))
+operator("Sqrt", constants_only=True)(partial(_on_constants, np.sqrt, 1))
