@@ -24,7 +24,7 @@ def require(holds: Any, complaint: str) -> None:
 
 
 class Archive:
-    def __init__(self, path: Path, kind: str, version: int) -> None:
+    def __init__(self, path: Path, kind: str, *versions: int) -> None:
         size = path.stat().st_size
         require(path.is_file() and size <= MOST_BYTES, "it is no file, or is larger than 2 GiB")
         packed, self.arrays = zipfile.ZipFile(io.BytesIO(content := path.read_bytes())), {}
@@ -41,8 +41,8 @@ class Archive:
             require(is_number.all(), "it holds a NaN, an infinity or a negative allowance")
             self.arrays[member.filename[:-4]] = flat.reshape(shape, order="F" if by_column else "C")
         self.header = json.loads(self.arrays["header"].tobytes(), parse_constant=int)
-        is_known = self.header["format"] == kind and self.header["version"] == version
-        require(is_known, f"its format is not {kind}, version {version}")
+        is_known = self.header["format"] == kind and self.header["version"] in versions
+        require(is_known, f"its format is not {kind}, version {' or '.join(map(str, versions))}")
 
     def floats(self, name: str, *shape: int) -> Array:
         return self.arrays[name].astype(np.float64, casting="safe").reshape(shape or -1)

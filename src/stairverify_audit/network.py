@@ -9,6 +9,7 @@ from scipy import sparse
 
 from stairverify_audit.files import Archive, Array, require
 from stairverify_audit.graphs import IDENTITY, Function, Table
+from stairverify_audit.smooth import widened, width
 
 MOST_WEIGHTS = 50_000_000  # of all convolutions, written out
 _INDICES = "indices", "indptr"
@@ -46,11 +47,15 @@ class Layer:
 
 class Network(Archive):
     def __init__(self, path: Path) -> None:
-        super().__init__(path, "stairverify-network", 2)
+        super().__init__(path, "stairverify-network", 2, 3)
         entries, function, room = self.header["layers"], cache(self._function), MOST_WEIGHTS
         self.inputs = self.size = entries[0]["shape"][1] // len(entries[0]["inputs"] or [0])
         require(self.inputs <= MOST_WEIGHTS, "it has too many inputs")
         self.layers, outputs = list[Layer](), {0: np.arange(self.inputs)}
+        smooth = {function(int(i)): name for i, name in self.header.get("smooth", {}).items()}
+        require(len(smooth) <= 64, "it has too many smooth functions")
+        widths = {pieces: width(name, pieces) for pieces, name in smooth.items()}
+        off = np.zeros((2, self.inputs * bool(smooth)))  # each output's width, and its share
         for at, entry in enumerate(entries):
             name, used, bias = f"layer{at}.", entry["activation"], self.floats(f"layer{at}.bias")
             columns = np.concatenate([outputs[source] for source in entry["inputs"] or [at]])
@@ -69,8 +74,16 @@ class Network(Archive):
             layer.table = Table(list(map(function, np.atleast_1d(used))), bias.size)
             if entry["allowance"]:
                 layer.allowance = self.floats(name + "allowance", 6, bias.size)
+            if smooth:
+                (read, shares), sizes = off[:, columns], layer.magnitudes
+                weighted = sizes @ read + 1e-300 * (sizes @ np.sign(read) > 0)
+                if read.any():
+                    layer.allowance = widened(layer.allowance, weighted, read.max(), shares.max())
+                own = np.array([widths.get(f, (0, 0)) for f in layer.table.functions])
+                off = np.hstack([off, own[layer.table.kind].T])
             outputs[at + 1], self.size = self.size + np.arange(bias.size), layer.own.stop
         self.outputs, self.ends_affine = outputs[len(entries)], entries[-1]["activation"] is None
+        require(not (smooth and off[:, self.outputs].any()), "it ends in a smooth function")
         self.has_allowance = any(entry["allowance"] for entry in entries)
         self.input_type = np.dtype(str(self.header["input_type"] or "float64"))
 

@@ -46,8 +46,12 @@ def _widest_lead(levels: Array, lead: float, size: int) -> float:
     return float((levels[np.searchsorted(levels, levels + reach, "right") - 1] - levels).max())
 
 
+def dropping(ending: Ending) -> str:
+    return f"the final {ending.kind} is dropped"
+
+
 def note(ending: Ending, network: Network) -> str:
-    text = f"the final {ending.kind} is dropped: the outputs are its logits"
+    text = f"{dropping(ending)}: the outputs are its logits"
     low, high = ending.logit_range
     if low > -math.inf:
         text += f", clipped to [{low:.3g}, {high:.3g}], beyond which it is too flat to rank them"

@@ -1,6 +1,6 @@
 """A network together with what is known of the model that it came from."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stairverify.errors import InputError
-from stairverify.formats.dropping import clipped_logits, note, resolution
+from stairverify.formats.dropping import clipped_logits, dropping, note, resolution
 from stairverify.formats.import_check import permitted_outputs, samples
-from stairverify.formats.rankings import on_logits
+from stairverify.formats.rankings import is_about_logits, on_logits
 from stairverify.formats.tracing.builder import InputRange
 from stairverify.formats.tracing.endings import Ending, Kind, Probabilities
 from stairverify.formats.tracing.operations import Tensor
-from stairverify.formats.tracing.sigmoids import with_final_sigmoid_dropped
+from stairverify.formats.tracing.sigmoids import computing, with_final_sigmoid_dropped
+from stairverify.formats.tracing.softmax import values_of
 from stairverify.formats.tracing.traced import Traced
 from stairverify.formats.tracing.watching import Probe, probes, watching
 from stairverify.model.arrays import Array
@@ -44,6 +45,7 @@ class ImportedModel:
     forward: Forward
     input_range: InputRange  # `network` may be wrong outside it
     ending: Ending | None = None  # what the model does to the outputs of `network`
+    read_whole: Callable[[], Network] | None = None  # with layers that compute the ending
     notes: tuple[str, ...] = ()
     # Starting the source's own runtime can take seconds, so it waits until `checked` is called.
     in_own_runtime: Callable[["ImportedModel"], "ImportedModel"] | None = None
@@ -90,6 +92,34 @@ class ImportedModel:
         if self.ending is None:
             return violations
         return on_logits(self.ending, self.network.resolution, violations)
+
+    def for_conditions(self, violations: Iterable[Violation]) -> "ImportedModel":
+        """A checked model, with its ending computed if these need more than its logits' order."""
+        ending = self.ending
+        is_enough = ending is None or all(is_about_logits(ending, each) for each in violations)
+        return self if is_enough else self.with_ending_computed()
+
+    def with_ending_computed(self) -> "ImportedModel":
+        """A checked model whose network gives the source's own outputs."""
+        ending, dropped = self.ending, self.network
+        if ending is None or self.read_whole is None:
+            return self
+        if self.arithmetic == "real" and ending.kind != "sigmoid" and ending.reach:
+            raise InputError(
+                f"in real arithmetic, a condition on a quantized {ending.kind} may only compare "
+                "two outputs, as in (<= Y_0 Y_1): leave out --arithmetic real"
+            )
+        whole = self.read_whole()
+        network = dropped.changed(
+            layers=(whole.in_real_arithmetic if self.arithmetic == "real" else whole).layers,
+            resolution=0.0,
+            threshold=ending.threshold * (ending.size == 1),
+            runtime=dropped.runtime and self.replay,
+            batched=None,
+            deployment=dropped.deployment and replace(dropped.deployment, gives_outputs=True),
+        )
+        notes = tuple(each for each in self.notes if not each.startswith(dropping(ending)))
+        return replace(self, network=network, ending=None, notes=notes, probes={})
 
     def noting(self, note: str) -> "ImportedModel":
         return replace(self, notes=(*self.notes, note))
@@ -171,6 +201,11 @@ def trace_model(
         with watching() as seen:
             return evaluate(Traced.input(input_shape, input_range, dtype)), seen
 
+    def read_whole() -> Network:
+        with np.errstate(all="ignore"), computing():
+            output = trace()[0]
+            return (values_of(output) if isinstance(output, Probabilities) else output).network()[0]
+
     with np.errstate(all="ignore"):
         output, seen = with_final_sigmoid_dropped(trace)
         logits = clipped_logits(output) if isinstance(output, Probabilities) else output
@@ -192,7 +227,7 @@ def trace_model(
         return replace(model, network=model.network.changed(threshold=threshold))
     network = model.network.changed(resolution=resolution(output.ending, network))
     notes = (note(output.ending, network),)
-    return replace(model, network=network, ending=output.ending, notes=notes)
+    return replace(model, network=network, ending=output.ending, read_whole=read_whole, notes=notes)
 
 
 def _on_numbers(evaluate: Callable[[Tensor], Tensor], dtype: np.dtype, x: Array) -> Array:

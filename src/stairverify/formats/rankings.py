@@ -47,6 +47,18 @@ def on_logits(ending: Ending, lead: float, violations: Sequence[Violation]) -> l
     ]
 
 
+def is_about_logits(ending: Ending, violation: Violation) -> bool:
+    """Whether `on_logits` says all that there is to say of it."""
+    least, most = ending.scale * special.expit(ending.logit_range) + ending.shift
+    for row, offset in zip(violation.coefficients, violation.offsets, strict=True):
+        if ending.kind == "sigmoid" and np.count_nonzero(row) == 1:
+            if ending.size > 1 and not least < -offset / row.sum() < most:
+                return False
+        elif row.any() and not _compares_two(row, offset):
+            return False
+    return True
+
+
 def _translated(
     ending: Ending, violation: Violation, lead: float, keep_strict: bool = False
 ) -> Violation:
@@ -66,12 +78,16 @@ def _translated(
 
 def _compared(row: Array, offset: float) -> tuple[int, int]:
     """The a and b of the condition that output a is at least output b."""
-    if offset or np.count_nonzero(row) != 2 or row.sum():
+    if not _compares_two(row, offset):
         raise InputError(
-            "the model ends in a softmax or a sigmoid, so a condition may only compare two "
+            "the model's final softmax or sigmoid is dropped, so a condition may only compare two "
             "outputs, as in (<= Y_0 Y_1), or a sigmoid with a number"
         )
     return int(row.argmax()), int(row.argmin())
+
+
+def _compares_two(row: Array, offset: float) -> bool:
+    return not (offset or np.count_nonzero(row) != 2 or row.sum())
 
 
 def _least_logit(ending: Ending, sign: float, bound: float) -> float:

@@ -54,7 +54,9 @@ class Enclosure(PiecewiseLinear):
             ends.append(sign * max(TAIL, sign * points[at]) if side is line else points[at])
         even = np.arange(-TAIL, TAIL + _CELL, _CELL)
         within = np.linspace(points[:-1], points[1:], _CELLS_A_PIECE + 1)
-        t = np.unique(np.concatenate([even, within.ravel(), points, smooth.kinks]).clip(*ends))
+        t = np.unique(
+            np.concatenate([even, within.ravel(), points, smooth.kinks, ends]).clip(*ends)
+        )
         piece, cells = np.searchsorted(points, t[:-1], side="right"), np.array([t[:-1], t[1:]])
         with np.errstate(all="ignore"):
             lines = self.slopes[piece] * cells + self.intercepts[piece]

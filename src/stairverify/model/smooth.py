@@ -102,7 +102,9 @@ SMOOTH = {
             ("hard_silu", "hard_swish"),
             kinks=(-3, 3),
         ),
-        Smooth("exp", np.exp, _ZERO, 40, (1, 32), "Exp", "EXP", ("exponential",), curvature=np.exp),
+        Smooth(
+            "exp", np.exp, _ZERO, 40, (1, 128), "Exp", "EXP", ("exponential",), curvature=np.exp
+        ),
         Smooth("square", np.square, -(2.0**24), 2.0**24, (1e-20, 32), tflite="SQUARE"),
     )
 }

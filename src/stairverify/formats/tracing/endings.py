@@ -67,6 +67,11 @@ class Ending:
         return self.step / 2 + self.error + rounding
 
     @property
+    def reach(self) -> float:
+        """How far a reported probability may be off. onnxruntime's softmax scales all down."""
+        return self.uncertainty + self.step * (self.kind == "softmax")
+
+    @property
     def threshold(self) -> float:
         """The output that stands for a probability of one half."""
         return round(self.scale / 2 + self.shift, 12)  # as the two are rounded products
@@ -108,9 +113,7 @@ class Ending:
             low, high = (np.diagonal(special.log_softmax(rows, axis=1)) for rows in extremes)
             if self.kind == "softmax":
                 low, high = np.exp(low), np.exp(high)
-        # With a whole step more for onnxruntime's softmax, which scales every probability down.
-        error = self.uncertainty + self.step * (self.kind == "softmax")
-        reach = error + _CHECK_TOLERANCE * (1 + np.abs(low))
+        reach = self.reach + _CHECK_TOLERANCE * (1 + np.abs(low))
         low, high = np.minimum(low, self.ceiling) - reach, np.maximum(high, self.floor) + reach
         return self.scale * low + self.shift, self.scale * high + self.shift
 
