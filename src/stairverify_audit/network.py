@@ -52,9 +52,9 @@ class Network(Archive):
         self.inputs = self.size = entries[0]["shape"][1] // len(entries[0]["inputs"] or [0])
         require(self.inputs <= MOST_WEIGHTS, "it has too many inputs")
         self.layers, outputs = list[Layer](), {0: np.arange(self.inputs)}
-        smooth = {function(int(i)): name for i, name in self.header.get("smooth", {}).items()}
+        smooth = {int(i): name for i, name in self.header.get("smooth", {}).items()}
         require(len(smooth) <= 64, "it has too many smooth functions")
-        widths = {pieces: width(name, pieces) for pieces, name in smooth.items()}
+        widths = {i: width(name, function(i)) for i, name in smooth.items()}
         off = np.zeros((2, self.inputs * bool(smooth)))  # each output's width, and its share
         for at, entry in enumerate(entries):
             name, used, bias = f"layer{at}.", entry["activation"], self.floats(f"layer{at}.bias")
@@ -79,8 +79,8 @@ class Network(Archive):
                 weighted = sizes @ read + 1e-300 * (sizes @ np.sign(read) > 0)
                 if read.any():
                     layer.allowance = widened(layer.allowance, weighted, read.max(), shares.max())
-                own = np.array([widths.get(f, (0, 0)) for f in layer.table.functions])
-                off = np.hstack([off, own[layer.table.kind].T])
+                own = np.array([widths.get(i, (0, 0)) for i in np.atleast_1d(used).tolist()])
+                off = np.hstack([off, np.broadcast_to(own, (bias.size, 2)).T])
             outputs[at + 1], self.size = self.size + np.arange(bias.size), layer.own.stop
         self.outputs, self.ends_affine = outputs[len(entries)], entries[-1]["activation"] is None
         require(not (smooth and off[:, self.outputs].any()), "it ends in a smooth function")

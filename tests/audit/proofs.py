@@ -10,6 +10,8 @@ from random_models import deep_problem, tiny_problem
 
 import stairverify as sv
 from stairverify.model.allowance import Allowance
+from stairverify.model.enclosure import enclosure_of
+from stairverify.model.smooth import SMOOTH
 from stairverify.model.violation import Violation
 from stairverify.search.settings import Settings
 from stairverify.verifiers import check
@@ -93,6 +95,12 @@ def pixels(seed):
     return sv.Network(layers, input_type="float32"), box
 
 
+def smooth(seed):
+    rng, names = np.random.default_rng(seed), [("silu", "tanh"), ("sigmoid", "exp")][seed % 2]
+    functions = [enclosure_of(SMOOTH[name], 2.0**-12) for name in names]
+    return sv.Network(_dense(rng, (3, 5, 4, 3), [*functions, None])), sv.Box.around(np.zeros(3), 1)
+
+
 FAMILIES = (
     tiny,
     deep,
@@ -103,6 +111,7 @@ FAMILIES = (
     quantized_ends,
     whole_numbers,
     pixels,
+    smooth,
 )
 
 

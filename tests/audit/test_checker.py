@@ -19,6 +19,7 @@ from audit.proofs import (
     five_layers,
     pixels,
     quantized_ends,
+    smooth,
     two_steps,
     whole_numbers,
     wide,
@@ -28,7 +29,9 @@ import stairverify as sv
 import stairverify_audit
 from stairverify.model.allowance import Allowance
 from stairverify.model.box import Box
+from stairverify.model.enclosure import enclosure_of
 from stairverify.model.grid import Grid
+from stairverify.model.smooth import SMOOTH
 from stairverify.model.violation import Violation
 from stairverify.proof import ledger
 from stairverify.verifiers import check
@@ -177,6 +180,19 @@ def test_each_part_of_an_allowance_counts(part, tmp_path):
     assert forgery.audit() == 1
 
 
+@pytest.mark.parametrize("name", SMOOTH)
+def test_an_enclosure_that_misses_its_function_proves_nothing(name, tmp_path):
+    """Its pieces are lowered around the box, so that they alone would pass a lower threshold."""
+    enclosure, top = enclosure_of(SMOOTH[name], 2.0**-16), SMOOTH[name](np.array(1.0))
+    layers = sv.Layer([[1]], [0], enclosure), sv.Layer([[1]], [0])
+    forgery = proved(sv.Network(layers, threshold=top + 1e-3), sv.Box([0.5], [1]), tmp_path)
+    forgery.network["activation0.intercepts"][1:-1] -= 0.01
+    forgery.network_header["threshold"] = top - 1e-3
+    assert forgery.audit() == 1
+    del forgery.network_header["smooth"]
+    assert forgery.audit() == (name == "elu")  # whose last piece is the box's
+
+
 def test_the_cast_of_the_box_counts(tmp_path):
     net = two_classes(np.float32(0.1), allowance=Allowance(*np.zeros((6, 1))))
     forgery = proved(net, sv.Box([0], [0.09]), tmp_path)
@@ -239,6 +255,16 @@ def with_no_survivor(forgery):
     witness |= {name: witness[name][:0] for name in ("parent", "inside")}
 
 
+def named(functions):
+    return lambda forgery: forgery.network_header.update(smooth=functions)
+
+
+def with_a_line_as_sigmoid(forgery):
+    named({0: "sigmoid"})(forgery)
+    for part, values in ("breakpoints", []), ("slopes", [0.0]), ("intercepts", [0.0]):
+        forgery.network[f"activation0.{part}"] = np.array(values)
+
+
 def with_more_inputs(forgery):
     forgery.network_header["layers"][0]["shape"][1] = 10**12
 
@@ -251,6 +277,14 @@ FORGERIES = {
         (pixels, member("layer0.allowance", np.negative, "network"), 2),
     ],
     "its format is not": [(wide, lambda forgery: forgery.header.update(version=2), 2)],
+    "it has a smooth function that this checker does not know": [(smooth, named({0: "sin"}), 2)],
+    "it has too many smooth functions": [(smooth, named(dict.fromkeys(range(99), "exp")), 2)],
+    "are too few or too many": [(five_layers, with_a_line_as_sigmoid, 2)],
+    "its pieces do not end as": [(smooth, named({0: "tanh"}), 2)],
+    "its pieces do not follow": [
+        (smooth, member("activation1.breakpoints", lambda points: 10 * points, "network"), 2)
+    ],
+    "it ends in a smooth function": [(smooth, lambda f: f.network_header["layers"].pop(), 2)],
     "it has too many inputs": [(wide, with_more_inputs, 2)],
     "an activation's pieces are not in order": [
         (wide, member("activation0.breakpoints", np.flip, "network"), 2)

@@ -41,8 +41,7 @@ def multiply(a: Tensor, b: Tensor) -> Tensor:
     a, b = ops.broadcast(a, b.shape), ops.broadcast(b, a.shape)
     if not np.array_equal(a.variables, b.variables):
         raise InputError(
-            "it multiplies two different values that depend on the input, as attention, gates and "
-            "squeeze-and-excitation do, which is not supported: train the model without that"
+            f"it multiplies two different values that depend on the input. {ops.PRODUCTS}"
         )
     unit = unit_roundoff(ops.type_of(a))
     if table := tabulated([a, b], partial(_at_levels, unit)):
