@@ -80,10 +80,11 @@ def test_the_arithmetic_is_named_and_so_is_rounding_in_the_way(run, tmp_path):
     assert "rounding alone" in done.err
 
 
-def test_a_softmax_allows_only_rankings(run, tmp_path):
+def test_conditions_on_a_softmax(run, tmp_path):
     model = save(tmp_path, [1, 2], lambda g, x: g.Softmax(x)).name
-    done = check(run, "(assert (<= 0.2 X_0 0.3))(assert (>= Y_0 0.5))", model)
-    assert (done.code, "ends in a softmax" in done.err) == (2, True)
+    for least, answer in (0.574, "sat"), (0.575, "unsat"):  # the sigmoid of 0.3 is 0.5744
+        done = check(run, f"(assert (<= 0.2 X_0 0.3))(assert (>= Y_0 {least}))", model)
+        assert done.out.split()[0] == answer
     _, y = witness(check(run, "(assert (<= 0.2 X_0 0.3))(assert (>= Y_0 Y_1))", model).out)
     assert y.sum() == pytest.approx(1)
 
@@ -112,3 +113,18 @@ def test_the_competitions_test_instances(run, data_dir):
             assert x in case.box
             assert case.violations[0].margin(y) >= 0
             np.testing.assert_array_equal(run_onnxruntime(model, [x])[0], y)
+
+
+def test_a_further_network(run):
+    tensors = "(declare-input {} real [2])(declare-output {} real [2])".format
+    networks = f"(declare-network f {tensors(*'AB')})(declare-network g {tensors(*'CD')})"
+    claims = "(and (<= 0 A[0] C[0] 2) (== 0 A[1] C[1]) (> D[1] B[1]))"
+    Path("pair.vnnlib").write_text(f"{networks}(assert {claims})")
+    lines = run("check steps.net pair.vnnlib --network g=steps.net").out.splitlines()
+    assert [lines[0], *lines[1::3]] == ["sat", *(f"{name} real [2]" for name in "ABCD")]
+    for options, message in [
+        ("", "--network g=FILE"),
+        ("--network steps.net", "expected NAME=FILE"),
+        ("--network g=steps.net --network g=other.net", "names one network twice"),
+    ]:
+        assert message in run(f"check steps.net pair.vnnlib {options}").err

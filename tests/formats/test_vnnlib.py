@@ -1,6 +1,7 @@
 import functools
 import gzip
 import operator
+from decimal import Decimal
 from fractions import Fraction
 
 import numpy as np
@@ -127,17 +128,28 @@ def test_a_typed_query_also_covers_its_constants_in_that_type():
     assert not is_satisfied(tensor_property("(assert (<= out 0.1))"), np.arange(6.0), single)
 
 
+def second(likeness, shape="[1,2,3]"):
+    return f"(declare-network g {likeness}(declare-input C real {shape})(declare-output D real []))"
+
+
 @pytest.mark.parametrize(
     ("message", "change"),
     [
-        ("second network", {"more": NETWORK}),
+        ("network f is declared twice", {"more": NETWORK}),
+        ("g is equal-to h, which is not declared", {"more": second("(equal-to h)")}),
+        ("differ in number or shape", {"more": second("(isomorphic-to f)", "[6]")}),
+        ("not several", {"more": second("(equal-to f)(isomorphic-to f)")}),
+        (r"C\[0,0,0\] has no lower bound", {"more": second("") + "(assert (> D 0))"}),
         ("not one element of a tensor of shape", {"more": "(assert (> in[0,2,0] 0))"}),
         ("not one element", {"more": "(assert (> in[1] 0))"}),
         ("neither a number", {"more": "(assert (> in[0,0,-1] 0))"}),
         (r"in\[1,0,0\] has no lower bound", {"declaration": NETWORK.replace("[1,", "[2,")}),
         ("limit of", {"declaration": NETWORK.replace("[1,", "[999999999,")}),
         ("'string' is not a type", {"declaration": NETWORK.replace("real", "string")}),
-        ("second declare-input", {"declaration": NETWORK.replace("-output", "-input")}),
+        (
+            "needs a declare-input and a declare-output",
+            {"declaration": NETWORK.replace("-output", "-input")},
+        ),
         ("make that tensor the output", {"declaration": NETWORK.replace("-output", "-hidden")}),
         ("in is declared twice", {"declaration": NETWORK.replace(" out ", " in ")}),
     ],
@@ -169,7 +181,6 @@ REFUSED = {
     "too large": f"{BOX}(assert (>= Y_0 1e999))",
     "is not linear": f"{BOX}(assert (>= (* Y_0 Y_1) 0))",
     "divides by zero": f"{BOX}(assert (>= (/ Y_0 0) 0))",
-    "inputs must form boxes": f"{BOX}(assert (>= Y_0 X_0))",
     "expected a comparison": f"{BOX}(assert (xor (>= Y_0 0) (>= Y_1 0)))",
     "X_0 is declared twice": "(declare-const X_0 Real)",
     "X_2 is not declared": "(declare-const X_3 Real)",
@@ -181,7 +192,7 @@ REFUSED = {
     "limit of 1,200 characters": f"{BOX}(assert (>= Y_0 0.{'1' * 10**6}))",
     "too many digits": f"{BOX}(assert (>= Y_0 (* {'1.1e-999 ' * 10**4})))",
     "box is empty: X_0 has bounds 0.1 and 0.1": f"{BOX}(assert (< 0.1 X_0 0.1))(assert (> Y_0 0))",
-    "Append those inputs to the model's output": f"{BOX}(assert (<= (+ X_0 X_1) 1))",
+    "X_1 has no lower bound": "(assert (<= 0 X_0 1))(assert (<= X_1 X_0))(assert (> Y_0 0))",
     "limit of 100 levels of nesting": "(assert " + "(not " * 10**5,
     "limit of 100,000 disjuncts": BOX + "(assert (or (>= Y_0 0) (>= Y_1 0)))" * 60,
 }
@@ -286,3 +297,33 @@ def test_what_a_type_changes_beyond_rounding_is_refused(message, claim):
     text = f"{network}(assert (<= 0 X 1))(assert (> Y[1] 0))(assert {claim})"
     with pytest.raises(sv.InputError, match=message):
         parse_vnnlib(text).cases[0].covering(lambda: np.full(2, 99.0))
+
+
+def test_relations_give_an_input_the_bounds_that_it_lacks():
+    names = "".join(f"(declare-const X_{at} Real)" for at in range(9)) + "(declare-const Y_0 Real)"
+    chain = "".join(f"(assert (<= (+ X_{at} 1) X_{at + 1}))" for at in range(8))
+    text = f"{names}{chain}(assert (<= 0 X_0))(assert (<= (* 2 X_8) 21))(assert (> Y_0 0))"
+    (case,) = parse_vnnlib(text).cases
+    assert case.box.lower.tolist() == list(range(9))
+    assert case.box.upper.tolist() == [at + 2.5 for at in range(9)]
+
+
+@pytest.mark.parametrize("own", ["", "(assert (<= -900 C 900))"])
+def test_implied_bounds_cover_every_number_that_the_type_lets_through(own):
+    rng, only_in_type = np.random.default_rng(0), 0
+    tensors = "(declare-input A float16 [])(declare-input C float16 [])(declare-output Y real [])"
+    every = np.arange(2**16, dtype=np.uint16).view(np.float16)
+    every = every[np.abs(every) <= 900]
+    for _ in range(40):
+        a, weight, low, width = (f"{number:.3f}" for number in rng.uniform(0.1, 9, 4))
+        relation, high = rng.choice(["<", "<="]), str(Decimal(low) + Decimal(width))
+        claims = f"(assert (= A {a}))(assert ({relation} {low} (- (* {weight} C) A) {high}))"
+        text = f"(declare-network f {tensors}){own}{claims}(assert (> Y 0))"
+        (case,), holds = parse_vnnlib(text).cases, RELATIONS[relation]
+        term = np.float16(weight) * every - np.float16(a)
+        passing = every[holds(np.float16(low), term) & holds(term, np.float16(high))].astype(float)
+        exact = [(float(end) + float(a)) / float(weight) for end in (low, high)]
+        assert 0.98 * exact[0] - 0.02 < case.box.lower[1] <= passing.min()
+        assert passing.max() <= case.box.upper[1] < 1.02 * exact[1] + 0.02
+        only_in_type += passing.min() < exact[0] or passing.max() > exact[1]
+    assert only_in_type > 5

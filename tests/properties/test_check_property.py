@@ -140,7 +140,7 @@ def test_a_strict_bound_on_a_float32_leaves_out_all_that_is_cast_onto_it(check, 
 def test_version_2_must_have_the_models_layout(check, tmp_path):
     model = save(tmp_path, [1, 2, 3], lambda g, x: g.Flatten(x))
     box = [f"(== A[{row},{column}] 0)" for row in range(3) for column in range(2)]
-    with pytest.raises(sv.InputError, match=r"shape \[3, 2\], but the model's \[1, 2, 3\]"):
+    with pytest.raises(sv.InputError, match=r"shape \[3, 2\], but the model's is \[1, 2, 3\]"):
         check(model, *box, "(> B[0] 0)", declarations=declared("real", "[3,2]", "[6]"))
 
 

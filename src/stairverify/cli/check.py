@@ -15,8 +15,10 @@ from stairverify.cli.options import (
 )
 from stairverify.cli.terminal import show_notes
 from stairverify.deadline import Deadline
+from stairverify.errors import InputError
 from stairverify.properties.answer import Answer
 from stairverify.properties.deciding import decide
+from stairverify.properties.models import Reading
 from stairverify.properties.problem import read_problem
 from stairverify.runs.wording import certificate_notes
 
@@ -30,6 +32,7 @@ The first line of the output is the answer:
 examples:
   stairverify check model.onnx property.vnnlib --timeout 60
   stairverify check model.onnx.gz property.vnnlib.gz --jobs 4
+  stairverify check float.onnx pair.vnnlib --network g=int8.onnx
 """
 _GRACE_SECONDS = 0.2  # for the search to stop by itself
 _COVERAGE = {
@@ -46,10 +49,25 @@ _BLOCKED = (
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model(parser)
     parser.add_argument("spec", metavar="SPEC", help="a .vnnlib file, which states what is unsafe")
+    parser.add_argument(
+        "--network",
+        type=_named_file,
+        action="append",
+        default=[],
+        metavar="NAME=FILE",
+        help="the model of a further network that SPEC declares; MODEL is the first",
+    )
     add_model_output(parser)
     add_arithmetic(parser)
     add_effort(parser, None, "for reading and deciding")
     add_certificates(parser)
+
+
+def _named_file(text: str) -> tuple[str, str]:
+    name, _, path = text.partition("=")
+    if not (name and path):
+        raise argparse.ArgumentTypeError(f"expected NAME=FILE, as in g=int8.onnx, not {text!r}")
+    return name, path
 
 
 def run(options: argparse.Namespace) -> None:
@@ -68,10 +86,11 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _answer(options: argparse.Namespace, deadline: Deadline) -> Answer:
-    problem = read_problem(
-        options.model, options.spec, options.arithmetic, options.model_output, options.runtime
-    )
-    deployment = problem.model.network.deployment
+    if len(networks := dict(options.network)) < len(options.network):
+        raise InputError("--network names one network twice")
+    reading = Reading(options.arithmetic, options.model_output, options.runtime)
+    problem = read_problem(options.model, options.spec, reading, networks)
+    deployment = problem.network.deployment
     alone = deployment and f"the answer is about {deployment.name} alone"
     show_notes([*problem.notes, alone or _COVERAGE[problem.arithmetic]])
     with threadpool_limits(1):

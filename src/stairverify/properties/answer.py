@@ -16,8 +16,8 @@ class Answer:
 
     status: Literal["sat", "unsat", "unknown", "timeout"]
     arithmetic: Arithmetic  # for which "unsat" holds
-    inputs: Array | None = None  # the witness of "sat", flattened
-    outputs: Array | None = None  # what the model's runtime gives for it
+    inputs: Array | None = None  # the witness of "sat", flattened, for one network after another
+    outputs: Array | None = None  # what the models' runtimes give for it
     reason: Reason | None = None  # why it is neither "sat" nor "unsat", if that is known
     assignment: str = field(default="", repr=False)  # the witness, in numbers that meet the file
     certificates: tuple[Path, ...] = ()  # of "unsat", on request: a file for each box

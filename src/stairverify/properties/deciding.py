@@ -1,25 +1,15 @@
-"""Sharing the time among a property's boxes, and judging witnesses by its exact conditions."""
+"""Sharing the time among a property's boxes."""
 
 import math
-from fractions import Fraction
-from functools import cache, partial
 
 import numpy as np
 
 from stairverify.deadline import Deadline
-from stairverify.errors import InputError
 from stairverify.files import PathLike
-from stairverify.formats.imported import ImportedModel
 from stairverify.formats.vnnlib.assignment import assignment
-from stairverify.formats.vnnlib.outputs import is_met
-from stairverify.formats.vnnlib.reader import Case
-from stairverify.model.arrays import Array
-from stairverify.model.box import Box
-from stairverify.model.network import Network
-from stairverify.proof.root import BoundsOverflowError
 from stairverify.properties.answer import Answer
-from stairverify.properties.problem import Problem, on_network
-from stairverify.search.deeppoly import bound_rows
+from stairverify.properties.problem import Problem
+from stairverify.properties.tasks import Witness
 from stairverify.verifiers import check
 from stairverify.verifiers.results import Reason, Verdict
 
@@ -35,36 +25,35 @@ def decide(
     progress: bool | None,
     certificates: PathLike | None = None,
 ) -> Answer:
-    model, waiting = problem.model, list(problem.cases)
+    waiting = list(problem.tasks)
     # A short look at every box first, so that a hard one cannot hide an easy witness in another.
     look = min(_FIRST_LOOK * deadline.remaining / len(waiting), _LONGEST_FIRST_LOOK)
     reasons: set[Reason | None] = set()  # of the boxes that more time would not decide
     proofs: list[Verdict] = []
     for limit in (look, math.inf) if len(waiting) > 1 else (math.inf,):
-        cases, waiting = waiting, []
-        for case, box in cases:
+        tasks, waiting = waiting, []
+        for task in tasks:
             if deadline.passed:
                 return Answer("timeout", problem.arithmetic, reason="timeout")
-            violations = case.covering(cache(partial(_reach, model.network, box)))
-            judge = partial(_violates, model, case)
             # In real arithmetic the network must violate too, so the runtime can only refuse.
             runs = problem.arithmetic == "runtime"
             verdict = check(
-                model.network,
-                box,
-                on_network(model, violations),
+                problem.network,
+                task.box,
+                task.violations(),
                 solver=solver,
                 time_limit=min(limit, deadline.remaining),
                 threads=threads,
                 progress=progress,
-                confirm=None if runs else judge,
-                judge=judge if runs else None,
+                confirm=None if runs else task.judge,
+                judge=task.judge if runs else None,
                 certificates=certificates,
+                twins=problem.twins,
             )
             if verdict.counterexample is not None:
-                return _sat(problem, case, verdict.counterexample)
+                return _sat(problem, task.witness(verdict.counterexample))
             if verdict.reason == "timeout":
-                waiting.append((case, box))
+                waiting.append(task)
             elif verdict.status == "robust":
                 proofs.append(verdict)
             else:
@@ -79,21 +68,6 @@ def decide(
     return Answer("unsat", problem.arithmetic, certificates=files, uncertified=causes)
 
 
-def _violates(model: ImportedModel, case: Case, x: Array) -> bool:
-    y = model.replay(case.bounds.pulled_in(x))
-    return bool(np.isfinite(y).all()) and is_met(case.conjunctions, list(map(Fraction, y)))
-
-
-def _sat(problem: Problem, case: Case, found: Array) -> Answer:
-    x = case.bounds.pulled_in(found)
-    y = problem.model.replay(x)
-    return Answer("sat", problem.arithmetic, x, y, assignment=assignment(problem.spec, case, x, y))
-
-
-def _reach(network: Network, box: Box) -> Array:
-    """Bounds on the sizes of the outputs."""
-    try:
-        outputs = bound_rows(network, box, np.eye(network.output_size)).objectives
-    except BoundsOverflowError:
-        raise InputError("the model's outputs have no finite bounds on the input box") from None
-    return np.maximum(-outputs.lower, outputs.upper)
+def _sat(problem: Problem, witness: Witness) -> Answer:
+    x, y = (np.array(values, dtype=np.float64) for values in witness)
+    return Answer("sat", problem.arithmetic, x, y, assignment=assignment(problem.spec, *witness))

@@ -1,10 +1,8 @@
-"""A model and a property that were read, and fit each other."""
+"""A property and its models, read and turned into questions about one network."""
 
 import os
-from collections.abc import Sequence
-from contextlib import nullcontext
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,113 +10,97 @@ import numpy as np
 from stairverify.errors import InputError
 from stairverify.files import PathLike
 from stairverify.formats.imported import ImportedModel
-from stairverify.formats.models import read_model
 from stairverify.formats.reading import about
-from stairverify.formats.tracing.builder import InputRange
-from stairverify.formats.vnnlib.reader import Case, Specification, read_vnnlib
-from stairverify.model.box import Box
-from stairverify.model.deployment import RuntimeName
-from stairverify.model.network import Arithmetic, Network, require_arithmetic
-from stairverify.model.violation import Violation
+from stairverify.formats.vnnlib.reader import Specification, read_vnnlib
+from stairverify.model.joining import Twins
+from stairverify.model.network import Arithmetic, Network
+from stairverify.properties.casts import CastCase, input_kinds
+from stairverify.properties.joint import Joint
+from stairverify.properties.models import Reading, Source, notes, require_fit, sources
+from stairverify.properties.probabilities import for_conditions
+from stairverify.properties.tasks import BoxTask, Task, cases_taken
 
 _MOST_CENTRES = 100  # for the import check
 
 
 @dataclass(frozen=True)
 class Problem:
-    model: ImportedModel
     spec: Specification
-    cases: tuple[tuple[Case, Box], ...]  # those that hold an input which the model takes
+    models: Mapping[str, ImportedModel]  # each by the first network that it stands for
+    network: Network
+    tasks: Sequence[Task]  # for the cases that hold an input which the models take
+    twins: Mapping[int, Twins] = field(default_factory=dict)
 
     @property
     def arithmetic(self) -> Arithmetic:
-        return self.model.covered_arithmetic
+        """A model that was built from arrays has no runtime but real arithmetic."""
+        is_run = any(model.covered_arithmetic == "runtime" for model in self.models.values())
+        return "runtime" if is_run else "real"
 
     @property
     def notes(self) -> tuple[str, ...]:
-        network, notes = self.model.network, self.model.notes
-        if network.resolution and not self.model.ending:
-            notes += ("its model's final softmax or sigmoid is dropped: conditions are on logits",)
-        if self.arithmetic == "runtime" and not network.runtime:
-            notes += ("without its model's runtime, a witness is replayed in real arithmetic only",)
-        return notes
+        return tuple(
+            f"{name}: {note}" if len(self.models) > 1 else note
+            for name, model in self.models.items()
+            for note in notes(model)
+        )
 
 
 def read_problem(
-    source: Any,
-    path: PathLike,
-    arithmetic: Arithmetic,
-    output: str | None,
-    runtime: RuntimeName | None = None,
+    first: Any, path: PathLike, reading: Reading, others: Mapping[str, Any] | None = None
 ) -> Problem:
+    """`first` is the model of the first network, and `others` has the rest by name."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"expected the path of a VNN-LIB file, not {type(path).__name__}")
+    if not isinstance(others, Mapping | None):
+        raise InputError(f"networks must map names to models, not be a {type(others).__name__}")
     spec = read_vnnlib(path)
-    low = min(case.box.lower.min() for case in spec.cases)
-    high = max(case.box.upper.max() for case in spec.cases)
-    if isinstance(source, Network):
-        if runtime is not None:
-            raise InputError("a Network keeps the runtime that it was loaded for: pass the model")
-        model = _as_model(source, (low, high), arithmetic, output)
-    else:
-        read = partial(read_model, source, (low, high), arithmetic, output=output, runtime=runtime)
-        model = read()
-        if model.batch > 1 and spec.inputs == model.batch * model.network.input_size:
-            model = read(whole_batch=True)
     with about(path):
-        _require_fit(spec, model)
-        cases = _cases_taken(spec, model.network)
+        given = sources(spec, first, others or {})
+    models = [source.read(spec, reading) for source in given]
+    with about(path):
+        for source, model in zip(given, models, strict=True):
+            require_fit(source.networks[0], model, len(spec.networks) == 1)
+    has_one_type = len({tensor.element for tensor in spec.networks[0].of_role("X")}) <= 1
+    if len(spec.networks) == 1 and has_one_type and all(case.is_plain for case in spec.cases):
+        return _on_boxes(spec, path, given[0], models[0])
+    return _joined(spec, path, given, models)
+
+
+def _on_boxes(spec: Specification, path: PathLike, source: Source, model: ImportedModel) -> Problem:
+    with about(path):
+        cases = cases_taken(spec, model.network)
     centres = [box.centre for _, box in cases[:: 1 + len(cases) // _MOST_CENTRES]]
-    with about(source) if isinstance(source, str | os.PathLike) else nullcontext():
-        return Problem(model.checked(np.array(centres)), spec, cases)
+    model = source.checked(model, np.array(centres))
+    with about(path):
+        model = model.for_conditions(each for case in spec.cases for each in case.violations)
+    tasks = [BoxTask(model, case, box) for case, box in cases]
+    return Problem(spec, {spec.networks[0].name: model}, model.network, tasks)
 
 
-def _as_model(
-    source: Network, input_range: InputRange, arithmetic: Arithmetic, output: str | None
-) -> ImportedModel:
-    if output is not None:
-        raise InputError("a Network has no named tensors: pass the model to choose its output")
-    require_arithmetic(arithmetic)
-    if source.runtime and source.resolution:
-        raise InputError("the network lacks its model's final softmax or sigmoid: pass the model")
-    forward, shape = source.runtime or source, (source.input_size,)
-    return ImportedModel(
-        source, "stairverify", shape, None, forward, input_range, arithmetic=arithmetic
-    )
+def _joined(
+    spec: Specification, path: PathLike, given: Sequence[Source], models: Sequence[ImportedModel]
+) -> Problem:
+    def for_each_network(distinct: Sequence[ImportedModel]) -> list[ImportedModel]:
+        by_name = {n.name: m for s, m in zip(given, distinct, strict=True) for n in s.networks}
+        return [by_name[network.name] for network in spec.networks]
 
+    def regions(distinct: Sequence[ImportedModel]) -> list[CastCase]:
+        kinds = input_kinds(spec, for_each_network(distinct))
+        with about(path):
+            if not (taken := [r for case in spec.cases if (r := CastCase.of(case, kinds))]):
+                raise InputError("an input has an integer type, but it allows none of its values")
+        return taken
 
-def _require_fit(spec: Specification, model: ImportedModel) -> None:
-    sizes = (model.network.input_size, model.network.output_size)
-    if (spec.inputs, spec.outputs) != sizes:
-        raise InputError(
-            f"it declares {spec.inputs} inputs and {spec.outputs} outputs, "
-            f"but the model has {sizes[0]} and {sizes[1]}"
-        )
-    shapes = spec.tensors["X"].shape if spec.tensors else (), model.input_shape
-    declared, taken = ([length for length in shape if length > 1] for shape in shapes)
-    # The same values in another order would be a different property.
-    if len(declared) > 1 and len(taken) > 1 and declared != taken:
-        raise InputError(
-            f"its input has shape {list(shapes[0])}, but the model's {list(shapes[1])}"
-        )
-    for case in spec.cases if model.ending else ():
-        on_network(model, case.violations)
-
-
-def on_network(model: ImportedModel, violations: Sequence[Violation]) -> Sequence[Violation]:
-    """Violations about the network's outputs that cover these, which are about the model's."""
-    always = [violation for violation in violations if not violation.coefficients.any()]
-    return always or model.on_logits(violations)
-
-
-def _cases_taken(spec: Specification, network: Network) -> tuple[tuple[Case, Box], ...]:
-    types = network.input_type, spec.tensors["X"].dtype if spec.tensors else None
-    ranges = [np.iinfo(dtype) for dtype in types if dtype is not None and dtype.kind != "f"]
-    if not ranges:
-        return tuple((case, case.box) for case in spec.cases)
-    least, most = max(each.min for each in ranges), min(each.max for each in ranges)
-    whole = (replace(case, bounds=case.bounds.whole(least, most)) for case in spec.cases)
-    taken = [case for case in whole if case.bounds.clash() is None]
-    if not taken:
-        raise InputError(f"the inputs are whole numbers from {least} to {most}, but it allows none")
-    return tuple((case, Box(case.box.lower, case.box.upper, step=1)) for case in taken)
+    # Checking a model settles its arithmetic, so the casts are worked out again after it.
+    taken = regions(models)
+    centres = np.array([r.ends.mean(axis=0) for r in taken[:: 1 + len(taken) // _MOST_CENTRES]])
+    centres = np.where([bool(kind.whole) for kind in taken[0].kinds], np.rint(centres), centres)
+    models = [source.checked(model, centres) for source, model in zip(given, models, strict=True)]
+    taken = regions(models)
+    with about(path):
+        asked = [each for case in spec.cases for each in case.conjunctions]
+        models = [for_conditions(m, s.networks, asked) for s, m in zip(given, models, strict=True)]
+        joint = Joint(spec, for_each_network(models), taken)
+    named = {source.networks[0].name: model for source, model in zip(given, models, strict=True)}
+    return Problem(spec, named, joint.network, joint.tasks, joint.twins)

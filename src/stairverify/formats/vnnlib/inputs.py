@@ -11,6 +11,7 @@ import numpy as np
 
 from stairverify.formats.vnnlib.logic import Condition
 from stairverify.formats.vnnlib.numbers import as_type, rounded_down, shortest
+from stairverify.formats.vnnlib.variables import Tensor
 from stairverify.model.activation import just_above
 from stairverify.model.arrays import Array
 from stairverify.model.box import Box
@@ -48,12 +49,19 @@ class InputBounds:
     outer: Array
     inner: Array
     typed: Array  # where the conditions start to hold if they are computed in a floating-point type
-    dtype: np.dtype | None
+    floats: tuple[Tensor, ...]  # the inputs that have such a type
 
     @classmethod
-    def none(cls, inputs: int, dtype: np.dtype | None) -> "InputBounds":
+    def none(cls, inputs: int, tensors: Iterable[Tensor] = ()) -> "InputBounds":
         endless = np.full((2, inputs), -np.inf)
-        return cls(ChainMap(), endless, endless, endless, dtype)
+        floats = tuple(each for each in tensors if each.dtype and each.dtype.kind == "f")
+        return cls(ChainMap(), endless, endless, endless, floats)
+
+    def float_type(self, at: int) -> np.dtype | None:
+        for tensor in self.floats:
+            if tensor.start <= at < tensor.span.stop:
+                return tensor.dtype
+        return None
 
     def narrowed(self, conditions: Iterable[Condition]) -> "InputBounds":
         ends, outer, inner = self.ends.new_child(), self.outer.copy(), self.inner.copy()
@@ -63,20 +71,25 @@ class InputBounds:
             place, end = (int(weight < 0), at), End(condition.bound, condition.strict)
             if outer[place] == -np.inf or end > ends[place]:
                 ends[place] = end
-                outer[place], inner[place] = end.rounded(self.dtype)
+                outer[place], inner[place] = end.rounded(self.float_type(at))
             if (start := condition.typed_bound) is not None:
                 start = math.nextafter(start, math.inf) if condition.strict else start
                 typed[place] = max(typed[place], start)
-        return InputBounds(ends, outer, inner, typed, self.dtype)
+            elif self.floats:
+                typed[place] = max(typed[place], end.rounded(None)[0])
+        return InputBounds(ends, outer, inner, typed, self.floats)
 
     def in_type(self) -> Array | None:
-        """The bounds on the numbers of a floating-point type, unless it has none within them."""
-        if self.dtype is None or self.dtype.kind != "f":
+        """The bounds on the numbers of floating-point types, unless none are within them."""
+        if not self.floats:
             return None
-        largest = float(np.finfo(self.dtype).max)
-        near = self.typed.clip(-largest, largest).astype(self.dtype)
-        above = np.nextafter(near, self.dtype.type(largest))
-        first = np.where(near < self.typed, above, near).astype(np.float64)
+        first = self.typed.copy()
+        for tensor in self.floats:
+            dtype, starts = np.dtype(tensor.element), self.typed[:, tensor.span]
+            largest = float(np.finfo(dtype).max)
+            near = starts.clip(-largest, largest).astype(dtype)
+            above = np.nextafter(near, dtype.type(largest))
+            first[:, tensor.span] = np.where(near < starts, above, near)
         return first if (first[0] <= -first[1]).all() else None
 
     def whole(self, least: int, most: int) -> "InputBounds":
@@ -86,7 +99,7 @@ class InputBounds:
             first = math.floor(bound) + 1 if strict else math.ceil(bound)
             term = ("X", at), Fraction(1 - 2 * row)
             conditions.append(Condition((term,), Fraction(max(first, (least, -most)[row])), False))
-        return InputBounds.none(self.outer.shape[1], None).narrowed(conditions)
+        return InputBounds.none(self.outer.shape[1]).narrowed(conditions)
 
     def clash(self) -> int | None:
         """An input that has no value left, if there is one."""

@@ -1,7 +1,7 @@
 """Formulas of linear conditions, brought into disjunctive normal form."""
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
@@ -34,7 +34,31 @@ class Condition:
 
     @property
     def on_input(self) -> bool:
-        return self.terms[0][0][0] == "X"
+        """Whether it is about inputs alone, even in its rounding."""
+        return self.terms[-1][0][0] == "X" and not (self.slack and "Y" in self.slack.roles)
+
+    @property
+    def is_bound(self) -> bool:
+        """Whether it bounds one input."""
+        return len(self.terms) == 1 and self.terms[0][0][0] == "X" and not self.slack
+
+    @property
+    def on_output(self) -> bool:
+        return self.terms[0][0][0] == "Y" and not (self.slack and "X" in self.slack.roles)
+
+    def weakest(self, magnitudes: Callable[[], Mapping[Variable, float]]) -> Fraction:
+        """A bound for both readings. `magnitudes` is called only if there is a slack."""
+        if self.typed_bound is None:
+            return self.bound
+        typed = Fraction(self.typed_bound)
+        return min(self.bound, typed - self.slack.at(magnitudes()) if self.slack else typed)
+
+    def holds(
+        self, x: Sequence[Fraction], y: Sequence[Fraction], bound: Fraction | None = None
+    ) -> bool:
+        total = sum(weight * (x if role == "X" else y)[at] for (role, at), weight in self.terms)
+        least = self.bound if bound is None else bound
+        return total > least if self.strict else total >= least
 
     def __hash__(self) -> int:
         return self._hash
@@ -45,8 +69,9 @@ class Condition:
         return hash((self.terms, self.bound, self.strict))
 
 
+Conjunction: TypeAlias = tuple[Condition, ...]
 # It holds if all conditions of any one entry do.
-Disjunction: TypeAlias = list[tuple[Condition, ...]]
+Disjunction: TypeAlias = list[Conjunction]
 
 
 def normal_form(formula: Expression, variables: Variables, negated: bool = False) -> Disjunction:
@@ -112,7 +137,7 @@ def _compare(
     if terms and not fits_a_double(bound):
         raise InputError(f"a number in {shown(source)} is too large")
     typed, slack, sides = None, None, (larger[0], smaller[0])
-    floats = [t for role, _ in difference if (t := variables.dtype(role)) and t.kind == "f"]
+    floats = [t for each in difference if (t := variables.dtype(each)) and t.kind == "f"]
     if floats and all(isinstance(side, str) for side in sides):
         typed = nearest(bound, floats[0])
     elif floats:
@@ -122,11 +147,4 @@ def _compare(
         if slack:
             raise InputError(f"the variables of {shown(source)} cancel but for rounding")
         return []
-    condition = Condition(tuple(terms), bound, strict, typed, slack)
-    if condition.on_input and (len(terms) > 1 or slack):
-        raise InputError(
-            f"{shown(source)} ties an input to another variable, but inputs must form boxes. "
-            "Append those inputs to the model's output and state the condition on these new "
-            "outputs, or cover the region with boxes joined by 'or'"
-        )
-    return [(condition,)]
+    return [(Condition(tuple(terms), bound, strict, typed, slack),)]

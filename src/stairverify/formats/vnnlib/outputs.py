@@ -1,25 +1,32 @@
 """Exact conditions on a property's outputs, and the violations in doubles that cover them."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
 from fractions import Fraction
+from functools import cache
 
 import numpy as np
 
-from stairverify.formats.vnnlib.logic import Condition
+from stairverify.formats.vnnlib.logic import Condition, Conjunction
 from stairverify.formats.vnnlib.numbers import rounded_down
+from stairverify.formats.vnnlib.variables import Variable
 from stairverify.model.arrays import Array
 from stairverify.model.violation import Violation
 
-Conjunction = tuple[Condition, ...]
+
+def is_met(
+    conjunctions: Sequence[Conjunction], y: Sequence[Fraction], x: Sequence[Fraction] = ()
+) -> bool:
+    return any(all(each.holds(x, y) for each in conjunction) for conjunction in conjunctions)
 
 
-def is_met(conjunctions: Sequence[Conjunction], y: Sequence[Fraction]) -> bool:
-    def holds(condition: Condition) -> bool:
-        total = sum(weight * y[at] for (_, at), weight in condition.terms)
-        return total > condition.bound if condition.strict else total >= condition.bound
-
-    return any(all(map(holds, conjunction)) for conjunction in conjunctions)
+def placed(condition: Condition, places: Mapping[Variable, int]) -> Condition:
+    """The exact condition, about the outputs at these places. Two variables may share one."""
+    weights: dict[Variable, Fraction] = defaultdict(Fraction)
+    for variable, weight in condition.terms:
+        weights["Y", places[variable]] += weight
+    return Condition(tuple(weights.items()), condition.bound, condition.strict)
 
 
 def covering(conjunction: Conjunction, outputs: int, reach: Callable[[], Array]) -> Violation:
@@ -30,14 +37,10 @@ def covering(conjunction: Conjunction, outputs: int, reach: Callable[[], Array])
     if not conjunction:
         return Violation(np.zeros((1, outputs)), [1])
     coefficients, offsets, strict = np.zeros((len(conjunction), outputs)), [], []
+    magnitudes = cache(lambda: {("Y", at): size for at, size in enumerate(reach())})
     for row, condition in zip(coefficients, conjunction, strict=True):
         factor = _to_dyadic([weight for _, weight in condition.terms])
-        typed = Fraction(
-            condition.bound if condition.typed_bound is None else condition.typed_bound
-        )
-        if condition.slack:
-            typed -= condition.slack.at({("Y", at): size for at, size in enumerate(reach())})
-        least = factor * min(condition.bound, typed)
+        least = factor * condition.weakest(magnitudes)
         for (_, at), weight in condition.terms:
             row[at] = rounded = float(factor * weight)
             if error := abs(factor * weight - Fraction(rounded)):

@@ -1,6 +1,6 @@
-"""A VNN-LIB file as input boxes, each with the outputs that must not occur on it."""
+"""A VNN-LIB file as regions of inputs, each with the outputs that must not occur on it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,11 +10,12 @@ from stairverify.errors import InputError
 from stairverify.files import PathLike
 from stairverify.formats.limits import MAX_PROPERTY_VALUES, MAX_TEXT_BYTES, within_limit
 from stairverify.formats.reading import about, decode_text, read_bytes
+from stairverify.formats.vnnlib.implied import with_implied
 from stairverify.formats.vnnlib.inputs import InputBounds
-from stairverify.formats.vnnlib.logic import Disjunction, all_of, normal_form
-from stairverify.formats.vnnlib.outputs import Conjunction, covering
+from stairverify.formats.vnnlib.logic import Conjunction, Disjunction, all_of, normal_form
+from stairverify.formats.vnnlib.outputs import covering
 from stairverify.formats.vnnlib.syntax import Expression, commands, shown
-from stairverify.formats.vnnlib.variables import Tensor, Variables
+from stairverify.formats.vnnlib.variables import Declared, Tensor, Variables
 from stairverify.model.arrays import Array
 from stairverify.model.box import Box
 from stairverify.model.violation import Violation
@@ -24,18 +25,24 @@ _WITHOUT_EFFECT = ("set-logic", "set-info", "set-option", "check-sat", "get-mode
 
 @dataclass(frozen=True)
 class Case:
-    """Exact bounds on the inputs, and conditions of which the outputs must meet any one."""
+    """Exact bounds on the inputs, and conditions on outputs, of which any one must be met."""
 
     bounds: InputBounds
     conjunctions: tuple[Conjunction, ...]
     outputs: int
+    relations: Conjunction = ()  # among the inputs
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the inputs form a box, and occur in no other condition."""
+        return not self.relations and all(c.on_output for each in self.conjunctions for c in each)
 
     @cached_property
     def box(self) -> Box:
         return self.bounds.box()
 
     def covering(self, reach: Callable[[], Array]) -> list[Violation]:
-        """Violations for a proof. `reach` bounds the outputs' sizes, which is seldom needed."""
+        """Violations for the proof of a plain case. `reach` bounds the outputs' sizes."""
         return [covering(each, self.outputs, reach) for each in self.conjunctions]
 
     @cached_property
@@ -51,7 +58,11 @@ class Specification:
     inputs: int
     outputs: int
     cases: tuple[Case, ...]
-    tensors: Mapping[str, Tensor]  # VNN-LIB 2's input and output, under "X" and "Y"
+    networks: tuple[Declared, ...]
+
+    @property
+    def tensors(self) -> list[Tensor]:
+        return [tensor for network in self.networks for tensor in network.tensors]
 
 
 def read_vnnlib(path: PathLike) -> Specification:
@@ -65,13 +76,15 @@ def parse_vnnlib(text: str) -> Specification:
     for line, command in commands(text):
         with about(f"line {line}"):
             _obey(command, variables, assertions)
-    inputs, outputs = map(variables.count, "XY")
+    networks = variables.networks()
+    inputs, outputs = networks[-1].inputs.stop, networks[-1].outputs.stop
     if not all(assertions):
         raise InputError("one of its assertions is false whatever the variables are")
     if all(c.on_input for each in assertions for disjunct in each for c in disjunct):
         raise InputError("it has no condition on the outputs; is the file truncated?")
-    cases = _cases(assertions, variables, inputs, outputs)
-    return Specification(inputs, outputs, cases, variables.tensors)
+    unbounded = InputBounds.none(inputs, (t for each in networks for t in each.of_role("X")))
+    cases = _cases(assertions, variables, unbounded, outputs)
+    return Specification(inputs, outputs, cases, networks)
 
 
 def _obey(command: list[Expression], variables: Variables, assertions: list[Disjunction]) -> None:
@@ -80,8 +93,8 @@ def _obey(command: list[Expression], variables: Variables, assertions: list[Disj
             variables.declare_scalar(name)
         case ["assert", formula]:
             assertions.append(normal_form(formula, variables))
-        case ["declare-network", str(), *parts]:
-            variables.declare_network(parts)
+        case ["declare-network", str(name), *parts]:
+            variables.declare_network(name, parts)
         case ["vnnlib-version", str(version)]:
             if not version.startswith(("<1.", "<2.")):
                 raise InputError(f"it is in version {shown(version)}; <1.0> and <2.x> are read")
@@ -95,13 +108,14 @@ def _obey(command: list[Expression], variables: Variables, assertions: list[Disj
 
 
 def _cases(
-    assertions: Sequence[Disjunction], variables: Variables, inputs: int, outputs: int
+    assertions: Sequence[Disjunction], variables: Variables, start: InputBounds, outputs: int
 ) -> tuple[Case, ...]:
     # The bounds of a large image are applied once, and not again for every disjunct.
     certain = all_of([assertion for assertion in assertions if len(assertion) == 1])[0]
-    everywhere = InputBounds.none(inputs, variables.dtype("X"))
-    everywhere = everywhere.narrowed(condition for condition in certain if condition.on_input)
-    always = [tuple(condition for condition in certain if not condition.on_input)]
+    everywhere = start.narrowed(condition for condition in certain if condition.is_bound)
+    others = [condition for condition in certain if not condition.is_bound]
+    related = tuple(condition for condition in others if condition.on_input)
+    always = [tuple(condition for condition in others if not condition.on_input)]
     disjuncts = all_of([always, *(assertion for assertion in assertions if len(assertion) > 1)])
 
     regions: dict[Conjunction, dict[Conjunction, None]] = {}
@@ -109,25 +123,27 @@ def _cases(
         region = regions.setdefault(tuple(c for c in disjunct if c.on_input), {})
         region[tuple(c for c in disjunct if not c.on_input)] = None
     rows = sum(len(conjunction) + 1 for region in regions.values() for conjunction in region)
-    values = 2 * inputs * len(regions) + rows * outputs
+    values = (start.outer.size + len(related)) * len(regions) + rows * outputs
     within_limit(values, MAX_PROPERTY_VALUES, "bounds and coefficients")
 
     cases, emptiness = [], ""
     for conditions, conjunctions in regions.items():
-        bounds = everywhere.narrowed(conditions)
+        relations = related + tuple(c for c in conditions if not c.is_bound)
+        bounds = with_implied(everywhere.narrowed(c for c in conditions if c.is_bound), relations)
         if (at := bounds.clash()) is not None:
             lower, upper = bounds.ends[0, at].bound, -bounds.ends[1, at].bound
             between = ">" if float(lower) > float(upper) else "and"
             name = variables.input_name(at)
             emptiness = f"{name} has bounds {float(lower)} {between} {float(upper)}"
             if bounds.in_type() is not None:
-                raise InputError(f"{emptiness}, which only rounding to {bounds.dtype} lets it meet")
+                dtype = bounds.float_type(at) or "the declared types"
+                raise InputError(f"{emptiness}, which only rounding to {dtype} lets it meet")
             continue
         for side, unbounded in zip(("lower", "upper"), np.isinf(bounds.outer), strict=True):
             if unbounded.any():
                 name = variables.input_name(int(np.argmax(unbounded)))
                 raise InputError(f"{name} has no {side} bound")
-        cases.append(Case(bounds, tuple(conjunctions), outputs))
+        cases.append(Case(bounds, tuple(conjunctions), outputs, relations))
     if not cases:
         raise InputError(f"the input box is empty: {emptiness}")
     return tuple(cases)

@@ -4,7 +4,7 @@ Each constant and each operation is rounded. The operands of a sum or a product 
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import NamedTuple
@@ -34,11 +34,19 @@ class Slack:
     error: tuple[tuple[Variable, float], ...]
     peak: tuple[tuple[Variable, float], ...]  # as a share of the type's largest number
 
-    def at(self, magnitudes: dict[Variable, float]) -> Fraction:
+    @property
+    def variables(self) -> set[Variable]:
+        return {variable for variable, _ in self.error + self.peak} - {CONSTANT}
+
+    @property
+    def roles(self) -> set[str]:
+        return {role for role, _ in self.variables}
+
+    def at(self, magnitudes: Mapping[Variable, float]) -> Fraction:
         """For variables of at most these magnitudes."""
-        known = {**magnitudes, CONSTANT: 1.0}
+        known = {at: magnitudes.get(at, math.inf) for at in self.variables} | {CONSTANT: 1.0}
         error, peak = (
-            _OUR_ROUNDING * sum(weight * known.get(variable, math.inf) for variable, weight in form)
+            _OUR_ROUNDING * sum(weight * known[variable] for variable, weight in form)
             for form in (self.error, self.peak)
         )
         if not (error < math.inf and peak < 1):
