@@ -31,7 +31,8 @@ def samples(network: Network, input_range: InputRange, own: Array | None) -> Arr
     kind = network.input_type
     if whole := kind is not None and kind.kind in "iu":
         limits = np.iinfo(kind)
-        input_range = max(input_range[0], limits.min), min(input_range[1], limits.max)
+        least, most = np.ceil(input_range[0]), np.floor(input_range[1])
+        input_range = max(least, limits.min), min(most, limits.max)
     known = np.isfinite(input_range).all() and input_range[1] - input_range[0] < 2**20
     low, high = np.repeat([input_range] * 3 if known else _SCALES, 2, axis=0).T[..., None]
     share = np.random.default_rng(0).random((len(low), network.input_size))
@@ -70,7 +71,7 @@ def permitted_outputs(
         return low, high
 
     outputs = enclose(network, x, narrow)[-1]
-    if flips:
+    if flips or not np.isfinite(outputs.high).all():
         return outputs
     sums, values = network.trace(x)
     last, read = network.layers[-1], np.concatenate([[x, *values][s] for s in network.sources[-1]])

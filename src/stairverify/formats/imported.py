@@ -163,8 +163,8 @@ class ImportedModel:
             allowed = Ranges(*self.ending.bounds(allowed.low, allowed.high))
         with np.errstate(invalid="ignore"):
             beyond = np.fmax(allowed.low - outputs, outputs - allowed.high)
-        # NaN is explained only where the bounds have overflowed too.
-        lost = np.isnan(outputs) & np.isfinite(allowed.low + allowed.high)
+            # NaN is explained only where the bounds have overflowed too.
+            lost = np.isnan(outputs) & np.isfinite(allowed.low + allowed.high)
         return np.inf if lost.any() else float(np.nan_to_num(beyond, posinf=np.inf).max())
 
     def _compare(self, x: Array) -> None:
