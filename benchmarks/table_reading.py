@@ -57,15 +57,17 @@ def main() -> None:
             path = Path(folder, "table.xlsx" if dialect is None else "table.csv")
             if dialect is None:
                 frame(values, named).to_excel(path, index=False)
-                theirs = seconds(partial(pd.read_excel, path))
+                theirs = partial(pd.read_excel, path)
             else:
                 frame(values, named).to_csv(path, index=False, **dialect)
-                exact = partial(pd.read_csv, path, float_precision="round_trip", **dialect)
-                theirs = seconds(exact)
+                theirs = partial(pd.read_csv, path, float_precision="round_trip", **dialect)
             read = partial(read_dataset, [str(path)], values.shape[1:])
-            ours, memory = seconds(read), peak_bytes(read) / (8 * values.size)
+            # In turns, so that a busy machine slows both alike.
+            times = np.array([(seconds(read), seconds(theirs)) for _ in range(3)])
+            ours, ratio = np.median(times[:, 0]), np.median(times[:, 0] / times[:, 1])
+            memory = peak_bytes(read) / (8 * values.size)
             shape = f"{len(values):,} × {values.shape[1]}"
-            print(f"| {name} | {shape} | {memory:.1f} | {ours:.2f} | {ours / theirs:.1f} |")
+            print(f"| {name} | {shape} | {memory:.1f} | {ours:.2f} | {ratio:.1f} |")
 
 
 if __name__ == "__main__":

@@ -92,7 +92,8 @@ def test_bombs_meet_a_limit(tmp_path, monkeypatch):
     monkeypatch.setattr("stairverify.formats.data.workbooks.MAX_TEXT_BYTES", 100_000)
     monkeypatch.setattr("stairverify.formats.data.workbooks._MOST_ROWS", 1000)
     for content, limit in [
-        (gzip.compress(b"1,2,3\n" * 10_000), "bytes of text"),
+        (gzip.compress(b"1,2,3\n" * 3000), "bytes of text"),
+        (gzip.compress(b"1,2,3\n" * 10_000), "bytes"),
         (
             rewritten(workbook(Data=SHEET), b"<sheetData>", b"<sheetData>" + b" " * 10**5),
             "unpacked",
@@ -111,6 +112,6 @@ def test_bombs_meet_a_limit(tmp_path, monkeypatch):
 )
 def test_text_past_a_limit_is_refused_before_it_is_parsed(pack, limit, name, tmp_path, monkeypatch):
     monkeypatch.setattr(f"stairverify.formats.{limit}", 9000)
-    (tmp_path / "bomb").write_bytes(pack(b"1,2,3\n" * 9 + b"1,?,3\n" + b"1,2,3\n" * 9000))
+    (tmp_path / "bomb").write_bytes(pack(b"1,2,3\n" * 9 + b"1,?,3\n" + b"\n" * 9000))
     with pytest.raises(sv.InputError, match=f"limit of 9,000 {name}"):
         read(tmp_path / "bomb")

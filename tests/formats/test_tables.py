@@ -3,6 +3,7 @@ import io
 import os
 import random
 import zipfile
+from fractions import Fraction
 
 import numpy as np
 import pandas as pd
@@ -131,6 +132,50 @@ def test_a_flag_settles_what_is_refused_without_it(content, flags, table):
     with pytest.raises(sv.InputError, match=r"--\w+"):
         table(content)
     assert table(content, flags).inputs.tolist() == ROWS
+
+
+@pytest.mark.parametrize("mark", ".,")
+def test_numbers_are_rounded_correctly(mark, table):
+    rng = random.Random(0)
+    cells = [
+        f"{rng.randrange(10)}.{rng.randrange(10**25)}e{rng.randint(-320, 300)}" for _ in range(900)
+    ]
+    cells += ["9007199254740993", "9007199254740993.0000000000000000001", "2.4703282292062328e-324"]
+    expected = [float(Fraction(cell)) for cell in cells]
+    text = "\n".join(";".join(cells[at : at + 3]) for at in range(0, len(cells), 3))
+    for minus in "-\u2212":  # NumPy takes only the first
+        data = table(text.replace(".", mark).replace("-", minus))
+        assert data.inputs.ravel().tolist() == expected
+
+
+@pytest.mark.parametrize("name", ["é", "ÄÖÜ", "Größe", "°C", "€", "à", "½", "Año"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+def test_one_word_is_not_taken_for_another_script(name, encoding, table):
+    text = f"z;{name};b;c\r\n9;0,5;1,5;2\r\n9;3;4,25;5\r\n\x1a"
+    data = table(text.encode(encoding), f"--columns {name},b,c")
+    assert (data.inputs.tolist(), data.features[0]) == (ROWS, name)
+    assert noted(data, "encoding") == (encoding == "cp1252")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_the_only_accent_may_be_far_down(encoding, table):
+    text = "n,a,b,c\n" + f"{'A' * 100},1,2,3\n" * 3000 + "Müller,1,2,3"
+    assert table(text.encode(encoding)).identifiers[-1] == "Müller"
+
+
+@pytest.mark.parametrize(("name", "encoding"), [("Насос", "cp1251"), ("温度", "shift_jis")])
+def test_another_code_page_is_never_garbled_in_silence(name, encoding, table, tmp_path):
+    content, cause = f"id,a,b,c\n{name},0.5,1.5,2\nB,3,4.25,5".encode(encoding), "save it as UTF-8"
+    data = table(content)
+    assert (data.inputs.tolist(), noted(data, cause)) == (ROWS, True)
+    (tmp_path / "labels").write_bytes(f"id,label\n{name},1\nB,0".encode())
+    for flags in f"--columns {name}", f"--labels {tmp_path}/labels":
+        with pytest.raises(sv.InputError, match=f"not Unicode.*{cause}"):
+            table(content, flags)
+
+
+def test_raw_bytes_that_spell_a_table_are_raw_on_request(table):
+    assert table("1,2", "--raw-type uint8", name="t.bin").inputs.tolist() == [[49, 44, 50]]
 
 
 def test_flags_about_numbers_and_headers(table):

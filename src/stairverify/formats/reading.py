@@ -1,16 +1,12 @@
 """The one place where users' files become bytes and text."""
 
-import codecs
 import gzip
 import io
 import os
-import re
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
-from typing import BinaryIO, cast
 
 from stairverify.errors import InputError
 from stairverify.files import PathLike
@@ -19,15 +15,10 @@ from stairverify.formats.limits import MAX_FILE_BYTES, MAX_TEXT_BYTES, within_li
 GZIP_MAGIC = b"\x1f\x8b"
 ZIP_MAGIC = b"PK"
 
-# UTF-32 comes first, as its little-endian mark starts with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_UNDECODED = re.compile("[\udc80-\udcff]")
-_LONGEST_LINE = 2**26
+# The few words in a table cannot tell code pages apart, so only one is offered, and is noted.
+_ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+_RESAVE = ": if names look wrong, save it as UTF-8"
+_DOS_END = "\x1a"
 
 
 @contextmanager
@@ -112,57 +103,39 @@ def open_zip(content: bytes, limit: int = MAX_FILE_BYTES) -> zipfile.ZipFile:
     return archive
 
 
-def count_lines(stream: io.BufferedIOBase) -> int:
-    """A quick pass, so that text past the limit is refused before it is parsed. It rewinds."""
-    width = int((_wide_encoding(stream) or "utf-8").split("-")[1]) // 8
-    size = lines = 0
-    while chunk := stream.read(2**18):
-        size, lines = size + len(chunk), lines + chunk.count(b"\n")
-        within_limit(size / width, MAX_TEXT_BYTES, "bytes of text")
-    stream.seek(0)
-    return lines
+def read_text(stream: io.BufferedIOBase, notes: list[str]) -> str:
+    """Text with `\\n` for every line end. `notes` is told if its letters are in doubt."""
+    import chardet
+
+    content = read_all(stream, 2 * MAX_TEXT_BYTES)  # UTF-16 takes two bytes for a digit
+    encoding = chardet.detect(
+        content.removesuffix(_DOS_END.encode()),
+        max_bytes=len(content) + 1,
+        include_encodings=_ENCODINGS,
+        compat_names=False,
+    )["encoding"]
+    if encoding is None:
+        raise InputError("it is not text, or holds NUL or other control characters: remove them")
+    text = io.TextIOWrapper(io.BytesIO(content), encoding, "replace").read()
+    within_limit(len(text), MAX_TEXT_BYTES, "bytes of text")
+    if "\0" in text:
+        raise InputError("it is not text, or holds a NUL character: remove it")
+    if encoding == "cp1252":
+        notes.append(f"its encoding is not Unicode, and is taken for Windows-1252{_RESAVE}")
+    elif "\ufffd" in text:
+        notes.append(f"its encoding is {encoding}, but some characters are damaged{_RESAVE}")
+    return text.replace("\ufeff", "").rstrip(_DOS_END)  # joined files have several marks
 
 
-def _wide_encoding(stream: io.BufferedIOBase) -> str | None:
-    start = first_bytes(stream)
-    encoding = next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
-    if encoding is None and 0 in start[:2]:
-        return "utf-16-be" if start[0] == 0 else "utf-16-le"
-    return encoding
+def decode_text(content: bytes, notes: list[str] | None = None) -> str:
+    return read_text(io.BytesIO(content), [] if notes is None else notes)
 
 
-def text_lines(stream: io.BufferedIOBase) -> Iterator[str]:
-    """Lines in whichever encoding they were saved, with `\\n` for every line end.
-
-    A line that is not Unicode is taken for Windows-1252. Other code pages agree with that on
-    numbers and keywords.
-    """
-    encoding, size = _wide_encoding(stream), 0
-    errors = "strict" if encoding else "surrogateescape"
-    with io.TextIOWrapper(cast(BinaryIO, stream), encoding or "utf-8", errors) as text:
-        try:
-            for number, line in enumerate(iter(partial(text.readline, _LONGEST_LINE), ""), 1):
-                size += len(line)
-                if "\0" in line:
-                    raise InputError(
-                        f"it is not text: line {number} holds a NUL character; remove it"
-                    )
-                if size > MAX_TEXT_BYTES or len(line) == _LONGEST_LINE:
-                    within_limit(size, MAX_TEXT_BYTES, "bytes of text")
-                    within_limit(len(line), _LONGEST_LINE - 1, "characters in one line")
-                if not line.isascii():
-                    line = _repaired(line).replace("\ufeff", "")
-                yield line.rstrip("\x1a")
-        except UnicodeError:
-            raise InputError("it is not text, or is truncated") from None
-
-
-def _repaired(line: str) -> str:
-    if not _UNDECODED.search(line):
-        return line
-    return line.encode(errors="surrogateescape").decode("cp1252", "replace")
-
-
-def decode_text(content: bytes) -> str:
-    """Text in whichever encoding it was saved, with `\\n` for every line end."""
-    return "".join(text_lines(io.BytesIO(content)))
+@contextmanager
+def naming_encoding(notes: Sequence[str]) -> Iterator[None]:
+    """A name that is not found may be garbled, so errors repeat what `read_text` noted."""
+    try:
+        yield
+    except InputError as error:
+        doubts = [note for note in notes if note.endswith(_RESAVE)]
+        raise InputError("; ".join([str(error), *doubts[:1]])) from None

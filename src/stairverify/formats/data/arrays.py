@@ -1,61 +1,30 @@
 """Arrays from NumPy, IDX and raw files."""
 
 import io
-import math
 import os
 import re
-import warnings
 import zipfile
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from stairverify.errors import InputError
-from stairverify.formats.data.names import INPUT_NAMES, LABEL_NAMES
-from stairverify.formats.data.options import ReadOptions
+from stairverify.formats.data.cells import LABEL_NAMES
+from stairverify.formats.data.options import DataFile
 from stairverify.formats.reading import refusing
 from stairverify.model.arrays import Array
 
-NPY_MAGIC = b"\x93NUMPY"
+INPUT_NAMES = ("x", "inputs", "images", "data", "features")
 _MEMBER = re.compile(r"(.*\.(?:npz|xlsx|xlsm)):([^:]*)", re.IGNORECASE | re.DOTALL)
 _LEAST_PICTURE, _SMOOTHER = 256, 0.8
 _IDX_TYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
 
 
-@dataclass(frozen=True)
-class Archive:
-    """A `.npz` file."""
-
-    file: zipfile.ZipFile
-    chosen: str | None  # by the user
-
-    @property
-    def names(self) -> list[str]:
-        return [name[:-4] for name in self.file.namelist() if name.endswith(".npy")]
-
-    def choose(self, usual_names: Sequence[str]) -> str:
-        names = self.names
-        if self.chosen is not None:
-            found = [name for name in names if name == self.chosen]
-        else:
-            found = names if len(names) == 1 else [n for n in names if n.lower() in usual_names]
-        if len(found) != 1:
-            raise InputError(
-                f"it holds {', '.join(names[:10])}: choose one, as in FILE.npz:{names[0]}"
-            )
-        return found[0]
-
-    def labels_of(self, inputs: str) -> list[str]:
-        """The arrays named like their labels: `y_test` for `x_test`, `labels` for `images`."""
-        wanted = _rests(inputs, INPUT_NAMES)
-        return [
-            name for name in self.names if name != inputs and wanted & _rests(name, LABEL_NAMES)
-        ]
-
-    def read(self, name: str) -> Array:
-        with refusing("the archive is damaged"):
-            return read_npy(self.file.read(f"{name}.npy"))
+class Stored(NamedTuple):
+    kind: str  # "array", "picture" or "raw"
+    values: Array
+    labels: Array | None = None
 
 
 def split_member(path: str) -> tuple[str, str | None]:
@@ -65,44 +34,46 @@ def split_member(path: str) -> tuple[str, str | None]:
 
 
 def read_npy(content: bytes) -> Array:
-    with (
-        refusing("it is truncated or damaged, or holds objects"),
-        warnings.catch_warnings(action="ignore"),
-    ):
+    with refusing("it is truncated or damaged, or holds objects"):
         return np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
 
 
-def is_idx(start: bytes) -> bool:
-    return start[:2] == b"\0\0" and len(start) > 3 and start[2] in _IDX_TYPES
+def read_npz(archive: zipfile.ZipFile, chosen: str | None, file: DataFile) -> Stored:
+    """Inputs come with the array that is named like their labels, as `y_test` is for `x_test`."""
+    names = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
+    if not names:
+        raise InputError("it is a zip without arrays: unpack pictures, or save it as .xlsx or CSV")
+    usual = INPUT_NAMES if file.has_inputs else LABEL_NAMES if file.stored_labels else ()
+    found = names if len(names) == 1 else [name for name in names if name.lower() in usual]
+    found = found if chosen is None else [name for name in names if name == chosen]
+    if len(found) != 1:
+        raise InputError(f"it holds {', '.join(names[:10])}: choose one, as in FILE.npz:{names[0]}")
+    if file.has_inputs and file.stored_labels and file.label_column is None:
+        rests = _rests(found[0], INPUT_NAMES)
+        found += [name for name in names if name != found[0] and rests & _rests(name, LABEL_NAMES)]
+    if len(found) > 2:
+        raise InputError(f"its labels may be {' or '.join(found[1:])}: give --labels FILE.npz:NAME")
+    file.notes.extend(f"the labels are {name}" for name in found[1:] if chosen)
+    with refusing("the archive is damaged"):
+        return Stored("array", *(read_npy(archive.read(f"{name}.npy")) for name in found))
 
 
 def read_idx(content: bytes) -> Array:
-    dtype, start = np.dtype(_IDX_TYPES[content[2]]), 4 + 4 * content[3]
-    shape = [int.from_bytes(content[at : at + 4], "big") for at in range(4, start, 4)]
-    expected = start + math.prod(shape) * dtype.itemsize
-    if len(content) != expected:
-        raise InputError(
-            f"the IDX file is truncated or damaged: its header does not fit {len(content):,} bytes"
-        )
-    with refusing("the IDX file is damaged"):
-        return np.frombuffer(content, dtype, offset=start).reshape(shape)
+    with refusing("the IDX file is truncated or damaged"):
+        shape = np.frombuffer(content, ">u4", count=content[3], offset=4)
+        return np.frombuffer(content[4 + shape.nbytes :], _IDX_TYPES[content[2]]).reshape(shape)
 
 
-def read_raw(content: bytes, shape: tuple[int, ...], options: ReadOptions) -> Array:
+def read_raw(content: bytes, file: DataFile) -> Array:
     """Tensors of this shape, with no header and the low byte first, as MLPerf Tiny ships them."""
-    kind, size = np.dtype(options.raw_type or options.input_type), math.prod(shape)
-    if not content or len(content) % (size * kind.itemsize):
+    kind, size, shape = np.dtype(file.raw_type or file.input_type), file.size, file.shape
+    if len(content) % (size * kind.itemsize):
         raise InputError(
             f"it has {len(content):,} bytes, but a raw input of {size:,} {kind.name} values takes "
             f"{size * kind.itemsize:,}: if its values have another type, give --raw-type"
         )
     values = np.frombuffer(content, kind.newbyteorder("<")).reshape(-1, *shape)
-    if (
-        options.raw_type is None
-        and kind.itemsize == 1
-        and len(shape) > 1
-        and size >= _LEAST_PICTURE
-    ):
+    if not file.raw_type and kind.itemsize == 1 and len(shape) > 1 and size >= _LEAST_PICTURE:
         # MLPerf's pictures are unsigned, though its models take int8. Read wrongly, they wrap.
         other = values.view("u1" if kind.kind == "i" else "i1")
         rough = [np.abs(np.diff(each.astype(int), axis=1)).sum() for each in (values, other)]
@@ -112,6 +83,7 @@ def read_raw(content: bytes, shape: tuple[int, ...], options: ReadOptions) -> Ar
                 f"the model takes {kind.name}, but the bytes look like {other.dtype.name}: "
                 f"give --raw-type {other.dtype.name}{offset}, or --raw-type {kind.name}"
             )
+    file.notes.append(f"read as raw {kind.name} values")
     return values
 
 

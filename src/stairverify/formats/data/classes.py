@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -22,17 +22,15 @@ def check_classes(names: Sequence[str], count: int | None) -> None:
     if names and (repeated := Counter(names).most_common(1)[0])[1] > 1:
         raise InputError(f"--classes has {quoted(repeated[0])} twice")
     if names and count not in (None, len(names)):
-        raise InputError(
-            f"--classes names {len(names)} ({listed(names)}), but the model has {count} classes"
-        )
+        raise InputError(f"--classes names {len(names)} ({listed(names)}), for {count} classes")
 
 
 def labels_of_array(values: Array, count: int, options: ReadOptions) -> Array:
     """From a class, or a one-hot row, for each of `count` inputs."""
-    if values.dtype.kind not in "US":
-        real(values)
-        if values.ndim == 2 and values.shape[0] == count and is_one_hot(values):
-            return labels_of_one_hot(values, options)
+    has_rows = values.dtype.kind not in "US" and real(values).ndim == 2 and len(values) == count
+    if has_rows and values.shape[1] > 1 and are_one_hot(values).all():
+        _check_label(values.argmax(axis=1).max(), options)
+        return values.argmax(axis=1)
     if values.size != count or len(squeezed(values.shape)) > 1:
         raise InputError(
             f"it has labels of shape {values.shape}, for {count} inputs: "
@@ -44,84 +42,60 @@ def labels_of_array(values: Array, count: int, options: ReadOptions) -> Array:
     return labels_of_cells(cells, options)[places]
 
 
-def is_one_hot(values: Array) -> bool:
-    return bool(
-        values.shape[1] > 1 and np.isin(values, (0, 1)).all() and (values.sum(axis=1) == 1).all()
-    )
+def are_one_hot(rows: Array) -> Array:
+    return np.isin(rows, (0, 1)).all(axis=1) & (rows.sum(axis=1) == 1)
 
 
-def labels_of_one_hot(values: Array, options: ReadOptions) -> Array:
-    labels: Array = values.argmax(axis=1)
-    check_label(int(labels.max()), options)
-    return labels
-
-
-def labels_of_cells(
-    cells: Sequence[str], options: ReadOptions, place: Callable[[int], str] = lambda at: ""
-) -> Array:
-    """`place` says where a cell is, as the start of a message."""
-    names = _class_names(options.classes)
-    distinct = dict.fromkeys(cells, 0)
-    for cell in distinct:
+def labels_of_cells(cells: Sequence[str], options: ReadOptions, lines: Sequence[int] = ()) -> Array:
+    labels, (names, numbered) = dict.fromkeys(cells, 0), _class_numbers(options.classes)
+    for cell in labels:
         try:
-            distinct[cell] = _label(cell, names, distinct, options)
+            found = names.get(cell, names.get(_key(cell)))
+            labels[cell] = _number(cell, cells, numbered, options) if found is None else found
         except InputError as error:
-            raise InputError(f"{place(cells.index(cell))}{error}") from None
-    return np.fromiter(map(distinct.__getitem__, cells), np.int32, len(cells))
+            place = f"line {lines[cells.index(cell)]}: " if lines else ""
+            raise InputError(f"{place}{error}") from None
+    return np.fromiter(map(labels.__getitem__, cells), np.int32, len(cells))
 
 
 def is_class(cell: str, options: ReadOptions) -> bool:
-    return _class_names(options.classes).find(cell) is not None
+    return cell in options.classes or _key(cell) in _class_numbers(options.classes)[0]
 
 
-def check_label(label: int, options: ReadOptions) -> None:
-    count = options.class_count
-    if count is not None and not 0 <= label < count:
-        hint = "; if they count from 1, give --classes 1,2,..." if label == count else ""
-        raise InputError(f"a label is {label}, but the model's classes are 0 to {count - 1}{hint}")
+def _key(name: str) -> tuple[str | float]:
+    return (folded(name) if (value := value_of(name)) is None else value,)
 
 
-class _ClassNames:
-    def __init__(self, names: Sequence[str]) -> None:
-        self._exact = {name: at for at, name in enumerate(names)}
-        keys = [self._key(name) for name in names]
-        counts = Counter(keys)
-        self._loose = {key: at for at, key in enumerate(keys) if counts[key] == 1}
-        # With classes called 1, 2 and 3, a label 0 must not pass for the first of them.
-        self.take_numbers = all(key == at for at, key in enumerate(keys) if isinstance(key, float))
-
-    def find(self, cell: str) -> int | None:
-        return self._exact.get(cell, self._loose.get(self._key(cell)))
-
-    @staticmethod
-    def _key(name: str) -> str | float:
-        value = value_of(name)
-        return folded(name) if value is None else value
+@lru_cache(maxsize=1)
+def _class_numbers(names: tuple[str, ...]) -> tuple[dict[object, int], bool]:
+    """By name, and by key where that is unique. Also whether a label may be a class's number."""
+    counts = Counter(keys := list(map(_key, names)))
+    numbers: dict[object, int] = {key: at for at, key in enumerate(keys) if counts[key] == 1}
+    # With classes called 1, 2 and 3, a label 0 must not pass for the first of them.
+    numbered = all(key == at for at, (key,) in enumerate(keys) if isinstance(key, float))
+    return numbers | {name: at for at, name in enumerate(names)}, numbered
 
 
-_class_names = lru_cache(maxsize=1)(_ClassNames)
-
-
-def _label(cell: str, names: _ClassNames, seen: Iterable[str], options: ReadOptions) -> int:
-    if (found := names.find(cell)) is not None:
-        return found
+def _number(cell: str, cells: Sequence[str], numbered: bool, options: ReadOptions) -> int:
     kind, value = kind_of(cell), value_of(cell, options.decimal)
-    if options.classes and kind is not Kind.EMPTY and (value is None or not names.take_numbers):
+    if options.classes and kind is not Kind.EMPTY and (value is None or not numbered):
         raise InputError(f"{quoted(cell)} is not among --classes ({listed(options.classes)})")
     if kind is Kind.TEXT:
-        words = sorted(word for word in seen if kind_of(word) is Kind.TEXT)
-        example = ",".join(word[:20] for word in words[:3])
+        words = sorted(word[:20] for word in set(cells) if kind_of(word) is Kind.TEXT)
         raise InputError(
             f"{quoted(cell)} is not a class's number: if it is a name, list all names in the order "
-            f"of the model's outputs, as in --classes {example},..."
+            f"of the model's outputs, as in --classes {','.join(words[:3])},..."
         )
     if value is None or not math.isfinite(value):
         raise InputError(f"there is no label, as {complaint(cell, None)}")
     if not (value.is_integer() and 0 <= value < 2**31):
-        hint = ", as in --classes -1,1" if value == -1 else ""
-        raise InputError(
-            f"labels must be whole numbers from 0, but one is {value:g}: "
-            f"other values need --classes{hint}"
-        )
-    check_label(int(value), options)
-    return int(value)
+        hint = "other values need --classes" + ", as in --classes -1,1" * (value == -1)
+        raise InputError(f"labels must be whole numbers from 0, but one is {value:g}: {hint}")
+    return _check_label(int(value), options)
+
+
+def _check_label(label: int, options: ReadOptions) -> int:
+    if (count := options.class_count) is not None and label >= count:
+        hint = "; if they count from 1, give --classes 1,2,..." if label == count else ""
+        raise InputError(f"a label is {label}, but the model's classes are 0 to {count - 1}{hint}")
+    return label

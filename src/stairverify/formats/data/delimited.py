@@ -1,112 +1,73 @@
-"""Text split into cells, with one delimiter for the whole file."""
+"""The rows of a text table, and the delimiter that they use."""
 
 import csv
-import io
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from itertools import chain, islice
 
 from stairverify.errors import InputError
+from stairverify.formats.data import rows
 from stairverify.formats.data.cells import folded, has_value
-from stairverify.formats.data.options import ReadOptions
-from stairverify.formats.data.rows import (
-    COMMENT_MARK,
-    REMARK,
-    Row,
-    Source,
-    take_head,
-    usual_length,
-    without_comments,
-)
+from stairverify.formats.data.options import DataFile
+from stairverify.formats.data.rows import COMMENT_MARK, REMARK, SEPARATOR, Line, Row
 from stairverify.formats.data.wording import lines_are
 from stairverify.formats.limits import within_limit
-from stairverify.formats.reading import count_lines, text_lines
-
-Line = tuple[int, str]
 
 _DELIMITERS = "\t;|, "  # the first wins a tie
-_ONE_COLUMN = "\n"
 _MOST_LINES = 2**24
-_LONGEST_NAME = 200
 _DECLARATION = re.compile(r'"?sep=([^"\n])"?\s*')
 _OTHER_DELIMITER = re.compile(r"[;|]|,(?!\d)|[^-+\d],")
 _FILE_NAME = re.compile(r".+\.[A-Za-z]\w{1,3}")
 
 
-def read_delimited(stream: io.BufferedIOBase, options: ReadOptions) -> Source:
-    within_limit(count_lines(stream), _MOST_LINES, "lines")
-    lines: Iterator[Line] = islice(enumerate(text_lines(stream), 1), options.skip_lines, None)
-    head = take_head(lines, lambda line: line[1])
-    first = next(
-        (line for line in head if line[1].strip() and not COMMENT_MARK.match(line[1])), None
-    )
-    if first and (declared := _DECLARATION.fullmatch(first[1])):
-        head.remove(first)
-        delimiter = declared[1]
-    else:
-        delimiter = _delimiter(head, options)
-    notes: list[str] = []
-    return Source(_rows(chain(head, lines), delimiter, options, notes), delimiter, notes)
+def read_delimited(text: str, file: DataFile) -> tuple[Iterator[Line], str]:
+    within_limit(text.count("\n"), _MOST_LINES, "lines")
+    numbered = enumerate(map(re.Match.group, re.finditer(".*\n|.+", text)), 1)
+    lines: Iterator[Line] = islice(numbered, file.skip_lines, None)
+    head = rows.take_head(lines)
+    plain = [each for each in head if each[1].strip() and not COMMENT_MARK.match(each[1])]
+    if declared := plain and _DECLARATION.fullmatch(plain[0][1]):
+        head.remove(plain[0])
+    delimiter = declared[1] if declared else _delimiter(head, file)
+    return _records(chain(head, lines), delimiter, file), delimiter
 
 
-def _delimiter(head: Sequence[Line], options: ReadOptions) -> str:
+def _delimiter(head: Sequence[Line], file: DataFile) -> str:
     """The one that makes the most rows equally long, and the most cells numbers."""
     text = "".join(line for _, line in head)
-    candidates = [mark for mark in _DELIMITERS if mark in text]
-    if options.decimal == "comma" and '"' not in text:
-        candidates = [mark for mark in candidates if mark != ","]
-    scores = {mark: _score(head, mark, options) for mark in candidates}
+    scores = {mark: _score(head, mark, file) for mark in _DELIMITERS if mark in text}
+    if file.decimal == "comma" and '"' not in text:
+        scores.pop(",", None)
     if scores.get("\t", 0) > 1:  # with numbers between them, tabs are not mere white space
         scores.pop(" ", None)
-    best = max(scores, key=scores.__getitem__, default=None)
-    return best if best and scores[best] > 0 else _ONE_COLUMN
+    scores = {SEPARATOR: 0, **scores}  # which leaves one column
+    return max(scores, key=scores.__getitem__)
 
 
-def _score(head: Sequence[Line], delimiter: str, options: ReadOptions) -> float:
-    rows = []
+def _score(head: Sequence[Line], delimiter: str, file: DataFile) -> float:
+    split: list[Row] = []
     with suppress(InputError):  # The head may end within quotes. A real fault is met again.
-        for row in _rows(iter(head), delimiter, options, []):
-            rows.append(row)
-    plain = without_comments([row for row in rows if row.filled()])
-    data = [row for row in plain if any(map(has_value, row.cells))] or plain
-    width = usual_length([row.cells for row in data])
-    if width < 2:
+        records = _records(iter(head), delimiter, DataFile(classes=file.classes))
+        split.extend(Row(*each) for each in records)
+    plain = rows.without_comments(split)
+    data = [row.cells for row in [r for r in plain if any(map(has_value, r.cells))] or plain]
+    if (width := rows.usual_length(data)) < 2:
         return 0
-    cells = [cell for row in data for cell in row.cells if cell.strip()]
+    cells = [cell for cell in chain(*data) if cell.strip()]
     numbers = sum(map(has_value, cells))
-    if delimiter == " " and not numbers and not _FILE_NAME.fullmatch(data[-1].cells[0]):
+    if delimiter == " " and not numbers and not _FILE_NAME.fullmatch(data[-1][0]):
         return 0  # one column of names
     if delimiter == " ":  # Spaces also stand within names, and beside other delimiters.
         numbers -= sum(bool(_OTHER_DELIMITER.search(cell)) for cell in cells)
-    alike = sum(width in (len(row.cells), len(row.filled())) for row in plain)
+    alike = sum(width in (len(row.cells), len(row.filled)) for row in plain)
     return alike / len(plain) + numbers / len(cells)
 
 
-def _rows(
-    lines: Iterator[Line], delimiter: str, options: ReadOptions, notes: list[str]
-) -> Iterator[Row]:
-    phrases, continued = set(map(folded, options.classes)), list[int]()
-    for number, line in lines:
-        if number > _MOST_LINES:
-            within_limit(number, _MOST_LINES, "lines")
-        if "#" in line:
-            line = _without_remark(line, delimiter)
-        if phrases and len(line) < _LONGEST_NAME and folded(line) in phrases:
-            cells = [line.strip()]  # a class such as "Type 2" is one cell
-        elif '"' in line:
-            cells = _quoted_cells(number, line, lines, delimiter, continued)
-        else:
-            cells = line.split() if delimiter == " " else line.rstrip("\n").split(delimiter)
-        yield Row(number, cells or [""])
-    if continued:
-        notes.append(f"{lines_are(continued)} read as part of a quoted cell that starts above")
-
-
-def _quoted_cells(
-    number: int, line: str, lines: Iterator[Line], delimiter: str, continued: list[int]
-) -> list[str]:
-    unclosed = f"line {number} opens a quote that is not closed: close or remove it"
+def _records(lines: Iterator[Line], delimiter: str, file: DataFile) -> Iterator[Line]:
+    phrases, continued = set(map(folded, file.classes)), list[int]()
+    split = partial(csv.reader, delimiter=delimiter, skipinitialspace=True)
 
     def following() -> Iterator[str]:
         if COMMENT_MARK.match(line) and not line.startswith('"'):
@@ -114,22 +75,31 @@ def _quoted_cells(
         for later, text in lines:
             continued.append(later)
             yield text
-        raise InputError(unclosed)
+        raise csv.Error
 
-    if delimiter == " ":
-        line = line.replace("\t", " ").strip()
-    mark = "\0" if delimiter == _ONE_COLUMN else delimiter
-    try:
-        return next(csv.reader(chain([line], following()), delimiter=mark, skipinitialspace=True))
-    except csv.Error:
-        raise InputError(unclosed) from None
+    for number, line in lines:
+        if "#" in line:
+            line = _without_remark(line, delimiter)
+        if phrases and len(line) < 200 and folded(line) in phrases:
+            yield number, line.strip()  # a class such as "Type 2" is one cell
+        elif '"' in line:
+            start = line.replace("\t", " ").strip() if delimiter == " " else line
+            try:
+                yield number, SEPARATOR.join(next(split(chain([start], following()))))
+            except csv.Error:
+                raise InputError(f"line {number} opens a quote, but does not close it") from None
+        elif delimiter == " ":
+            yield number, SEPARATOR.join(line.split())
+        else:
+            yield number, line.rstrip("\n").replace(delimiter, SEPARATOR)
+    if continued:
+        file.notes.append(f"{lines_are(continued)} read as part of a quoted cell that starts above")
 
 
 def _without_remark(line: str, delimiter: str) -> str:
     """A `#` starts a remark only after a number, so `Pump #1` stays a name."""
     found = REMARK.search(line)
-    before = line[: found.start()].rstrip(" ") if found else ""
-    if not found or before.count('"') % 2:
+    if not found or (before := line[: found.start()].rstrip(" ")).count('"') % 2:
         return line
     if line[found.end() : found.end() + 1].isspace():
         before = before.rstrip(delimiter)

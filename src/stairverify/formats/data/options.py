@@ -1,8 +1,10 @@
-"""What a user says about input files. Each field is named after its flag."""
+"""What a user says about input files, and what is noted in return."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 from typing import Literal
 
+Shape = tuple[int, ...]
 Decimal = Literal["point", "comma"] | None
 
 
@@ -23,9 +25,19 @@ class ReadOptions:
     input_type: str = "float32"
     stored_labels: bool = True  # whether labels that come with the inputs are wanted
 
-    def column_words(self) -> list[str]:
-        words = [*self.columns, *self.skip_columns, self.id_column, self.label_column]
-        return [word for word in words if word and word not in ("first", "last")]
+
+@dataclass(frozen=True)
+class DataFile(ReadOptions):
+    """One file while it is read."""
+
+    path: str = ""
+    shape: Shape = ()  # of the model's input, without axes of length one
+    has_inputs: bool = False  # rather than labels or other numbers
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape) if self.has_inputs else 0
 
 
 DEFAULTS = ReadOptions()

@@ -2,63 +2,47 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from collections.abc import Iterator, Sequence
 
-from stairverify.formats.data.cells import HASH, has_value
+from stairverify.formats.data.cells import has_value
 
-COMMENT_MARK = re.compile(rf'\s*"?(?:{HASH}|%|//)')
-REMARK = re.compile(rf"\s{HASH}")
-_DIGIT = re.compile(r"\d")
+# A record is a row's cells, joined by a character that neither text nor XML may hold.
+SEPARATOR = "\0"
+Line = tuple[int, str]  # a line's number, and its text or its record
 
-Item = TypeVar("Item")
+# A spreadsheet's #N/A, #DIV/0! or #### is a bad cell, and starts no comment.
+_HASH = r'#(?!(?:N/?[ADV]|[^\sa-z,;]+[!?])"?(?:[,;|\t]|$)|#+[,;|\t])'
+COMMENT_MARK = re.compile(rf'\s*"?(?:{_HASH}|%|//)')
+REMARK = re.compile(rf"\s{_HASH}")
 
 
-class Row(NamedTuple):
-    line: int
-    cells: list[str]  # at least one, with the spaces around them
-
-    def filled(self) -> list[str]:
-        """The cells without spaces around them, and without empty ones at the end."""
-        cells = [cell.strip() for cell in self.cells]
-        while cells and not cells[-1]:
-            cells.pop()
-        return cells
-
-    def text(self) -> str:
-        return ", ".join(self.cells)
+class Row:
+    def __init__(self, line: int, record: str) -> None:
+        self.line, self.cells = line, record.split(SEPARATOR)
+        self.text = ", ".join(self.cells)
+        self.filled = [cell.strip() for cell in self.cells]  # without the empty ones at the end
+        while self.filled and not self.filled[-1]:
+            self.filled.pop()
+        # It may be data all the same, such as `#7,0.5,2`.
+        self.is_marked = bool(COMMENT_MARK.match(",".join(self.cells[:2])))
 
     def without_remark(self, width: int) -> "Row":
         """Cut a row that is too long only for a remark behind its last cell."""
-        if len(self.filled()) <= width:
-            return self
-        last, *remark = REMARK.split(self.cells[width - 1])
-        if remark or REMARK.match(f" {self.cells[width].lstrip()}"):
-            return Row(self.line, [*self.cells[: width - 1], last])
+        if len(self.filled) > width:
+            last, *remark = REMARK.split(self.cells[width - 1])
+            if remark or REMARK.match(f" {self.cells[width].lstrip()}"):
+                return Row(self.line, SEPARATOR.join([*self.cells[: width - 1], last]))
         return self
-
-    def is_marked(self) -> bool:
-        """Whether it starts as a comment does. It may still be data, such as `#7,0.5,2`."""
-        return bool(COMMENT_MARK.match(",".join(self.cells[:2])))
-
-
-@dataclass(frozen=True)
-class Source:
-    rows: Iterator[Row]
-    delimiter: str | None  # a space for any white space, and None in a workbook
-    notes: list[str]  # which grow while the rows are read
 
 
 def without_comments(rows: Sequence[Row]) -> list[Row]:
     """The rows that decide a table's form."""
-    plain = [row for row in rows if not row.is_marked()]
+    plain = [row for row in rows if row.filled and not row.is_marked]
     if plain and not any(has_value(cell) for row in plain for cell in row.cells):
         # Every row's name may start like a comment, as in #1, #2, #3.
         header = plain[-1]
-        below = [row for row in rows if row.line > header.line]
-        fitting = [row for row in below if len(row.cells) == len(header.cells)]
-        return plain + [row for row in fitting if any(map(has_value, row.cells[1:]))]
+        below = [r for r in rows if r.line > header.line and len(r.cells) == len(header.cells)]
+        return plain + [row for row in below if any(map(has_value, row.cells[1:]))]
     return plain
 
 
@@ -70,14 +54,14 @@ def usual_length(rows: Sequence[Sequence[str]]) -> int:
     return weights.most_common(1)[0][0] if rows else 0
 
 
-def take_head(items: Iterator[Item], text_of: Callable[[Item], str]) -> list[Item]:
+def take_head(lines: Iterator[Line]) -> list[Line]:
     """The start of a table, from which its form is decided: up to 200 rows that hold digits."""
     head, rows, size = [], 0, 0
-    for item in items:
-        head.append(item)
-        text = text_of(item)
+    for number, line in lines:
+        head.append((number, line))
+        text = line.replace(SEPARATOR, ", ")
         size += len(text)
-        rows += bool(_DIGIT.search(text)) and not COMMENT_MARK.match(text)
+        rows += bool(re.search(r"\d", text)) and not COMMENT_MARK.match(text)
         if rows >= (200 if size < 2**16 else 5) or len(head) >= 10_000 or size > 2**24:
             break
     return head

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-_MOST_SPANS = 20
+import numpy as np
 
 
 def quoted(text: str) -> str:
@@ -16,17 +16,7 @@ def listed(names: Sequence[str], most: int = 6) -> str:
 
 def lines_are(numbers: Sequence[int]) -> str:
     """As in "line 3 is" or "lines 1-4, 9 are"."""
-    if len(numbers) == 1:
-        return f"line {numbers[0]} is"
-    spans: list[list[int]] = []
-    more = ""
-    for at, number in enumerate(numbers):
-        if spans and spans[-1][1] == number - 1:
-            spans[-1][1] = number
-        elif len(spans) < _MOST_SPANS:
-            spans.append([number, number])
-        else:
-            more = f" and {len(numbers) - at:,} more"
-            break
-    named = ", ".join(str(first) if first == last else f"{first}-{last}" for first, last in spans)
-    return f"lines {named}{more} are"
+    spans = np.split(np.asarray(numbers), np.flatnonzero(np.diff(numbers) != 1)[:20] + 1)
+    named = [f"{span[0]}-{span[-1]}" if len(span) > 1 else str(span[0]) for span in spans[:20]]
+    more = f" and {len(spans[20]):,} more" if spans[20:] else ""
+    return f"lines {', '.join(named)}{more} are" if len(numbers) > 1 else f"line {named[0]} is"
