@@ -38,6 +38,7 @@ class Kind(Enum):
 VALUES = (Kind.NUMBER, Kind.TRUTH)
 
 
+@lru_cache(maxsize=1024)
 def kind_of(cell: str) -> Kind:
     if cell.isascii() and cell.removeprefix("-").replace(".", "", 1).isdigit():
         return Kind.NUMBER
