@@ -1,6 +1,7 @@
 """Small ONNX classifiers of 4 x 4 images, in floating point and as onnxruntime quantizes them."""
 
 import logging
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -9,6 +10,7 @@ import onnxruntime
 from differential.harness import SYMMETRIC, UNIT, Subject, random_pixels
 from formats.onnx_models import make
 from onnxruntime import quantization
+from onnxruntime.capi.onnxruntime_pybind11_state import Fail
 
 SHAPE, SIZE, CLASSES = (1, 4, 4), 16, 3
 DEFAULT_SESSION = "default onnxruntime session"  # as its notes call it
@@ -110,8 +112,19 @@ def in_onnxruntime(path, input_range):
     plain, fused, default = (onnxruntime.SessionOptions() for _ in range(3))
     plain.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
     fused.add_session_config_entry("session.x64quantprecision", "1")
-    others = {"session rewrites": session(path, fused), DEFAULT_SESSION: session(path, default)}
+    others = {DEFAULT_SESSION: session(path, default)}
+    with suppress(Fail):  # that entry fails on weights that share a zero point's tensor
+        others["session rewrites"] = session(path, fused)
     return Subject(path, [session(path, plain)], input_range, others)
+
+
+def with_integer_kernels(path, input_range, unsigned):
+    """Those saturate even node by node, but only on uint8, and only then can be told not to."""
+    exact, default = onnxruntime.SessionOptions(), onnxruntime.SessionOptions()
+    if unsigned:
+        exact.add_session_config_entry("session.x64quantprecision", "1")
+    others = {DEFAULT_SESSION: session(path, default)}
+    return Subject(path, [session(path, exact)], input_range, others)
 
 
 def session(path, options):

@@ -3,16 +3,14 @@
 from functools import partial
 
 import numpy as np
-import onnxruntime
 import pytest
-from differential.harness import Subject, examine, random_pixels
+from differential.harness import examine, random_pixels
 from differential.onnx_families import (
     ARCHITECTURES,
-    DEFAULT_SESSION,
     SHAPE,
     SIZE,
     floating,
-    session,
+    with_integer_kernels,
 )
 from differential.thresholds import examine_properties, examine_tolerances
 from formats.onnx_models import quantize_static
@@ -30,11 +28,7 @@ def qoperator(architecture, seed, folder):
         per_channel=bool(seed // 2 % 2),
         activation_type=QuantType.QUInt8 if unsigned else QuantType.QInt8,
     )
-    exact, default = onnxruntime.SessionOptions(), onnxruntime.SessionOptions()
-    if unsigned:  # only these kernels saturate, and only they can be told not to
-        exact.add_session_config_entry("session.x64quantprecision", "1")
-    others = {DEFAULT_SESSION: session(path, default)}
-    return Subject(path, [session(path, exact)], original.input_range, others)
+    return with_integer_kernels(path, original.input_range, unsigned)
 
 
 def require_right(architecture, seed, folder, questions):

@@ -6,6 +6,8 @@ import numpy as np
 import onnxruntime
 import pytest
 from formats.onnx_models import run_onnxruntime, save
+from onnx import TensorProto as Type
+from onnx import helper
 
 import stairverify as sv
 
@@ -53,6 +55,11 @@ def product(g, x):
     return g.MatMul(x, stored(g, (4, 4)))
 
 
+def rectified(g, x, element):
+    zero = np.zeros((), helper.tensor_dtype_to_np_dtype(element))
+    return g.DequantizeLinear(g.QuantizeLinear(g.Relu(x), 0.1, zero), 0.1, zero)
+
+
 # Each graph has the pattern if its last argument is true, and else just misses it.
 GRAPHS = {
     "bias's own scale": lambda g, x, has: biased(g, x, 1.009 if has else 1),
@@ -66,12 +73,16 @@ GRAPHS = {
     "overhangs": lambda g, x, has: pooled(g, x, int(has)),
     "interpolate": lambda g, x, has: resized(g, x, "linear" if has else "nearest"),
     "zeros of the Pad": lambda g, x, has: padded(g, x if has else g.Relu(x)),
+    "drop the Relu": lambda g, x, has: rectified(g, x, Type.INT4 if has else Type.UINT4),
+    "drop the Relu before": lambda g, x, has: rectified(
+        g, x, Type.FLOAT8E5M2 if has else Type.INT8
+    ),
 }
 MENDED_IN_1_32 = "interpolate", "zeros of the Pad"
 
 
 def model(cause, has, folder):
-    return save(folder, SHAPE, lambda g, x: GRAPHS[cause](g, x, has))
+    return save(folder, SHAPE, lambda g, x: GRAPHS[cause](g, x, has), opset=21)
 
 
 @pytest.mark.parametrize("cause", GRAPHS)

@@ -62,6 +62,50 @@ def test_a_float_model_with_a_fixed_batch(torch, dynamo, tmp_path):
     assert (imported.batch, imported.runtime) == (4, "onnxruntime")
 
 
+def assigned(torch, x):
+    y = x.clone()
+    y[:, [0, 2]] = x[:, [1, 3]]
+    y[..., 1:3] += 1
+    y[:, :, 0, 0] = 0
+    return y
+
+
+def numbers(torch, *shape):
+    return torch.arange(np.prod(shape)).reshape(shape) * 7 % 4
+
+
+OPERATIONS = {
+    "assignment": assigned,
+    "einsum": lambda t, x: t.einsum("bchw,ck->bkh", x, numbers(t, 4, 5) - 1.5),
+    "shuffle": lambda t, x: t.pixel_unshuffle(t.pixel_shuffle(x, 2).roll(1, 2), 2),
+    "mask": lambda t, x: x.masked_fill(numbers(t, 4, 4) > 1, 0.5).tril().cumsum(1),
+    "scatter": lambda t, x: x.scatter_add(3, numbers(t, 1, 4, 4, 2), x[..., :2]),
+    "gather": lambda t, x: x.gather(2, numbers(t, 1, 4, 3, 4)).norm(1, dim=1),
+    "fold": lambda t, x: t.nn.functional.fold(t.nn.functional.unfold(x, 2), 4, 2),
+    "cases": lambda t, x: t.where(x > 0.5, x, 0.1 * x) + x * (x < 0),
+    "shrink": lambda t, x: t.nn.functional.softshrink(x) + t.nn.functional.hardshrink(x),
+    "fake quantization": lambda t, x: t.fake_quantize_per_tensor_affine(x, 0.13, 3, 0, 127),
+}
+
+
+@pytest.mark.parametrize("dynamo", [False, True])
+@pytest.mark.parametrize("name", [*OPERATIONS, "relu", "tanh"])
+def test_operations_beyond_layers(torch, name, dynamo, tmp_path):
+    class Model(torch.nn.Module):
+        def forward(self, x):
+            return OPERATIONS[name](torch, x) if name in OPERATIONS else self.rnn(x[0])[0]
+
+    model, inputs = Model(), torch.randn(5, 1, 4, 4, 4)
+    if name not in OPERATIONS:
+        model.rnn = torch.nn.RNN(4, 3, 2, name, batch_first=True, bidirectional=True)
+    torch.onnx.export(model.eval(), (inputs[0],), tmp_path / "model.onnx", dynamo=dynamo)
+    imported = read_model(tmp_path / "model.onnx").checked()
+    assert imported.runtime == "onnxruntime"
+    for x in inputs:
+        expected = model(x).detach().numpy().ravel()
+        np.testing.assert_allclose(imported.network(x.numpy().ravel()), expected, atol=1e-4)
+
+
 def test_eager_post_training_quantization(torch, tmp_path):
     quantization = torch.ao.quantization
     model = trained(torch, quantization.QuantStub(), *cnn(torch.nn), quantization.DeQuantStub())

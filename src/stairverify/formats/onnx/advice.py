@@ -17,7 +17,9 @@ _BRANCH = (
     "with graph_optimization_level=ORT_ENABLE_BASIC and optimized_model_filepath"
 )
 _LOOP = "export the model by tracing it, which unrolls a loop of fixed length"
-_LINEAR_MODEL = "convert with skl2onnx's black_op={'LinearClassifier', 'Normalizer'}"
+_LINEAR_MODEL = (
+    "convert with skl2onnx's options={'raw_scores': True} and black_op={'LinearClassifier'}"
+)
 _OTHER = (
     "if it follows the scores, name those with --model-output. "
     "Otherwise write that part of the model with the operators in docs/models.md"

@@ -54,10 +54,10 @@ def quantize_linear(
     saturate: int = 1,
     precision: int = 0,
 ) -> Tensor:
-    if not isinstance(x, np.ndarray) and _named_type(precision, ops.type_of(scale)).itemsize < 4:
+    if not isinstance(x, np.ndarray) and named_type(precision, ops.type_of(scale)).itemsize < 4:
         raise InputError("it divides in half precision: export it with float32 scales")
     if zero_point is None:
-        zero_point = np.zeros((), _named_type(output_dtype, np.dtype(np.uint8)))
+        zero_point = np.zeros((), named_type(output_dtype, np.dtype(np.uint8)))
     dtype = ops.constant(zero_point, "the zero point").dtype
     step, zero = (_along(value, x, axis, block_size) for value in (scale, zero_point))
     if dtype.name in minifloats.FORMATS:
@@ -83,7 +83,7 @@ def dequantize_linear(
 ) -> Tensor:
     zero = np.zeros(()) if zero_point is None else _along(zero_point, x, axis, block_size)
     step = _along(scale, x, axis, block_size)
-    dtype = _named_type(output_dtype, scale.dtype)
+    dtype = named_type(output_dtype, scale.dtype)
     if dtype.kind != "f":
         raise InputError(f"dequantizing to {dtype.name} is not supported: use float32 scales")
     if (stored := ops.type_of(x)) == minifloats.CARRIER or stored.name in minifloats.FORMATS:
@@ -215,7 +215,7 @@ def _integer_range(bits: float, signed: int, narrow: int) -> tuple[float, float]
     return 0.0, 2.0**bits - 1 - bool(narrow)
 
 
-def _named_type(element: int, default: np.dtype) -> np.dtype:
+def named_type(element: int, default: np.dtype) -> np.dtype:
     return np.dtype(onnx.helper.tensor_dtype_to_np_dtype(element)) if element else default
 
 

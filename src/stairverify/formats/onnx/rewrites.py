@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from stairverify.formats.onnx.graph import Graph, Step
+from stairverify.formats.onnx.quantizers import named_type
 from stairverify.model.arrays import Array
 
 REWRITTEN = (
@@ -42,8 +43,13 @@ def rewrite_note(graph: Graph) -> str | None:
 def may_saturate(graph: Graph) -> bool:
     """Whether a kernel may get uint8 values, and int8 weights that overflow 16 bits in pairs."""
     for step in graph.steps:
-        if _kind(step) in MAY_SATURATE and graph.types[step.node.input[0]] == np.uint8:
-            weights = _constant(graph, step, MAY_SATURATE[_kind(step)][0])
+        if _kind(step) in MAY_SATURATE:
+            factors = step.node.input[0], step.node.input[MAY_SATURATE[_kind(step)][0]]
+            signed = [name for name in factors if graph.types[name] == np.int8]
+            if len(signed) != 1:
+                continue
+            if (weights := graph.constant(signed[0])) is None:  # the input is the signed factor
+                return True
         elif _kind(step) in _WEIGHTED and _is_bytes(graph, _dequantizer(graph, step.node.input[0])):
             stored = _dequantizer(graph, step.node.input[1])  # int8 values are made uint8
             weights = _constant(graph, stored, 0) if stored else np.zeros(())
@@ -74,6 +80,8 @@ def _causes(graph: Graph, step: Step) -> Iterator[str]:
 
 def _before_a_quantizer(graph: Graph, step: Step) -> Iterator[str]:
     x = step.node.input[0]
+    if _kind(_behind(graph, x, _is_crossed)) == "Relu" and _is_unknown_to_fusion(graph, step):
+        yield "drop the Relu before it"
     first = _behind(graph, x, _only_moves)
     if first and _kind(first) == "DequantizeLinear":
         in_a_row = graph.shapes[first.node.output[0]] == graph.shapes[x]
@@ -103,7 +111,8 @@ def _with_quantized_weights(graph: Graph, layer: Step) -> Iterator[str]:
     if weights in graph.varying or not (stored := _dequantizer(graph, weights)):
         return
     outputs_first = _kind(layer) == "Conv" or layer.keywords.get("transB")
-    if not (outputs_first or _is_bytes(graph, _behind(graph, x, _is_crossed))):
+    is_whole = "int" in graph.types[stored.node.input[0]].name
+    if is_whole and not (outputs_first or _is_bytes(graph, _behind(graph, x, _is_crossed))):
         yield "quantize each input anew, to multiply it with the weights in MatMulNBits"
     if _dequantizer(graph, x) and graph.maker(weights) is stored and _scale(graph, stored).size > 1:
         axes = len(graph.shapes[weights])
@@ -111,6 +120,14 @@ def _with_quantized_weights(graph: Graph, layer: Step) -> Iterator[str]:
             yield "take the weights' scales for those of the output channels"
     if bias and _has_own_scale(graph, layer, bias[0]):
         yield "ignore the bias's own scale and zero point"
+
+
+def _is_unknown_to_fusion(graph: Graph, quantizer: Step) -> bool:
+    """Whether it has negative levels in a type that the optimizer takes to have none."""
+    zero_point = _constant(graph, quantizer, 2)
+    dtype = named_type(quantizer.keywords.get("output_dtype", 0), zero_point.dtype)
+    is_known = dtype.name in ("int8", "uint8", "int16", "uint16")
+    return not is_known and bool(not dtype.name.startswith("uint") or zero_point.any())
 
 
 def _has_own_scale(graph: Graph, layer: Step, bias: str) -> bool:
