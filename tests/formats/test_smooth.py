@@ -168,6 +168,13 @@ def test_only_the_last_sigmoid_is_dropped(tmp_path):
     assert (model.dropped, functions_of(model.network)) == ("sigmoid", ["sigmoid"])
 
 
+def test_a_single_output_that_is_no_plain_probability_gets_a_note(tmp_path):
+    path = save(tmp_path, [1, 1], lambda g, x: g.Mul(g.Sigmoid(x), 100.0))
+    with pytest.warns(UserWarning, match="name the sigmoid with --model-output"):
+        assert sv.load(path)([0]) == 50
+    assert read_model(path, output="sigmoid0_0").dropped == "sigmoid"
+
+
 @pytest.mark.parametrize("ending", ["Softmax", "LogSoftmax", "Sigmoid"])
 @pytest.mark.parametrize("classes", [2, 3, 4, 11])
 def test_an_ending_is_computed_for_a_condition_on_its_values(ending, classes, tmp_path):

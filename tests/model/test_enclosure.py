@@ -67,6 +67,7 @@ def test_what_the_width_rests_on(name):
     bends = np.abs(np.diff(smooth(t), 2)) / step**2
     assert ((bends <= smooth.curvature(t[2:])) | np.isin(t[1:-1], smooth.kinks)).all()
     assert name == "exp" or smooth.curvature(t) == 2
+    assert smooth.rises == (np.diff(smooth(t)) >= -1e-15).all()
     assert all(kink % 1 == 0 for kink in smooth.kinks)
     for side, sign in (smooth.left, -1), (smooth.right, 1):
         if isinstance(side, tuple):

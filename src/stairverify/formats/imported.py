@@ -26,6 +26,11 @@ from stairverify.proof.intervals import Ranges
 
 Forward = Callable[[Array], Array]  # takes one tensor of the model's input shape
 
+_NO_PROBABILITY = (
+    "more operators follow its last sigmoid, so its output does not change class at a probability "
+    "of one half: to verify classes, name the sigmoid with --model-output"
+)
+
 
 class Quantization(NamedTuple):
     """A level q stands for `scale * (q - zero_point)`."""
@@ -207,7 +212,7 @@ def trace_model(
             return (values_of(output) if isinstance(output, Probabilities) else output).network()[0]
 
     with np.errstate(all="ignore"):
-        output, seen = with_final_sigmoid_dropped(trace)
+        (output, seen), last_sigmoid = with_final_sigmoid_dropped(trace)
         logits = clipped_logits(output) if isinstance(output, Probabilities) else output
         if not isinstance(logits, Traced):
             raise InputError("its output does not depend on its input")
@@ -223,6 +228,8 @@ def trace_model(
         inspect=partial(_tensors, evaluate, dtype),
     )
     if not isinstance(output, Probabilities):
+        if last_sigmoid == network.output_size == 1:
+            model = model.noting(_NO_PROBABILITY)
         threshold = zero_point if network.output_size == 1 else 0.0
         return replace(model, network=model.network.changed(threshold=threshold))
     network = model.network.changed(resolution=resolution(output.ending, network))

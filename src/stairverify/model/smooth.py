@@ -30,6 +30,7 @@ class Smooth:
     onnx: str | None = None
     tflite: str | None = None
     keras: tuple[str, ...] = ()
+    rises: bool = False  # whether it never falls
     kinks: tuple[float, ...] = ()
     # A bound on the second derivative's magnitude up to this argument, but for the kinks.
     curvature: Callable[[Array], Array | float] = lambda t: 2.0
@@ -58,11 +59,28 @@ SMOOTH = {
     function.name: function
     for function in (
         Smooth(
-            "sigmoid", special.expit, _ZERO, (0, 1), (8, 0), "Sigmoid", "LOGISTIC", ("sigmoid",)
+            "sigmoid",
+            special.expit,
+            _ZERO,
+            (0, 1),
+            (8, 0),
+            "Sigmoid",
+            "LOGISTIC",
+            ("sigmoid",),
+            rises=True,
         ),
-        Smooth("tanh", np.tanh, (0, -1), (0, 1), (16, 0), "Tanh", "TANH", ("tanh",)),
-        Smooth("erf", special.erf, (0, -1), (0, 1), (16, 0), "Erf"),
-        Smooth("softplus", _softplus, _ZERO, _RISING, (32, 16), "Softplus", keras=("softplus",)),
+        Smooth("tanh", np.tanh, (0, -1), (0, 1), (16, 0), "Tanh", "TANH", ("tanh",), rises=True),
+        Smooth("erf", special.erf, (0, -1), (0, 1), (16, 0), "Erf", rises=True),
+        Smooth(
+            "softplus",
+            _softplus,
+            _ZERO,
+            _RISING,
+            (32, 16),
+            "Softplus",
+            keras=("softplus",),
+            rises=True,
+        ),
         Smooth(
             "elu",
             lambda t: np.maximum(t, 0) + np.expm1(np.minimum(t, 0)),
@@ -71,6 +89,7 @@ SMOOTH = {
             (16, 0),
             tflite="ELU",
             keras=("elu",),
+            rises=True,
         ),
         Smooth("gelu", lambda t: t * special.ndtr(t), _ZERO, _RISING, (128, 32), keras=("gelu",)),
         Smooth("gelu-tanh", _gelu_tanh, _ZERO, _RISING, (128, 32)),
@@ -103,7 +122,16 @@ SMOOTH = {
             kinks=(-3, 3),
         ),
         Smooth(
-            "exp", np.exp, _ZERO, 40, (1, 128), "Exp", "EXP", ("exponential",), curvature=np.exp
+            "exp",
+            np.exp,
+            _ZERO,
+            40,
+            (1, 128),
+            "Exp",
+            "EXP",
+            ("exponential",),
+            rises=True,
+            curvature=np.exp,
         ),
         Smooth("square", np.square, -(2.0**24), 2.0**24, (1e-20, 32), tflite="SQUARE"),
     )

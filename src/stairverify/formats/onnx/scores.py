@@ -35,7 +35,7 @@ def find_scores(graph: onnx.GraphProto, wanted: str | None) -> tuple[str, tuple[
         [wanted] if wanted and wanted in makers else outputs,
         wanted,
         probabilities=[name for name in outputs if made_by(name, _SOFTMAXES)],
-        labels=[name for name in outputs if made_by(name, ["ArgMax"])],
+        labels=[name for name in outputs if made_by(name, ["ArgMax", "LinearClassifier"])],
     )
     if node := made_by(name, ["ArgMax", "ZipMap"]):
         note = f"{name!r} names classes, so their scores are read, and they are numbered from 0"

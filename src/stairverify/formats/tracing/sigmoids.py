@@ -39,14 +39,15 @@ def computing(count: float = math.inf) -> Iterator[list[int]]:
         _sigmoids.reset(token)
 
 
-def with_final_sigmoid_dropped(trace: Callable[[], Result]) -> Result:
+def with_final_sigmoid_dropped(trace: Callable[[], Result]) -> tuple[Result, int]:
     """Take all sigmoids as the ending, or else the last, or else none.
 
-    `trace` gives the model's output first, and refuses a model that goes on after an ending.
+    `trace` gives the model's output first, and refuses a model that goes on after an ending. With
+    its result comes the size of the last sigmoid if that is computed, or else zero.
     """
     with computing(0) as sizes:
         try:
-            return trace()
+            return trace(), 0
         except InputError:
             if not sizes:
                 raise
@@ -54,5 +55,5 @@ def with_final_sigmoid_dropped(trace: Callable[[], Result]) -> Result:
         result = trace()
     if len(sizes) > 1 and isinstance(result[0], Traced) and result[0].size == sizes[-1]:
         with suppress(InputError), computing(len(sizes) - 1):
-            return trace()
-    return result
+            return trace(), 0
+    return result, sizes[-1]
