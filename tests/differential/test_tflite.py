@@ -9,7 +9,9 @@ from differential.thresholds import examine_properties, examine_tolerances
 pytestmark = pytest.mark.filterwarnings("ignore:Statistics for quantized inputs")
 
 
-@pytest.mark.parametrize(("architecture", "seed"), [("max-pool", 104), ("residual", 101)])
+@pytest.mark.parametrize(
+    ("architecture", "seed"), [("max-pool", 104), ("residual", 101), ("hard-swish", 0), ("silu", 1)]
+)
 def test_a_sample(architecture, seed, tmp_path):
     examine(partial(converted, architecture), seed, tmp_path, questions=16).require_right(0.3)
 
@@ -20,6 +22,18 @@ def test_a_sample(architecture, seed, tmp_path):
 def test_the_sweep(architecture, seed, tmp_path):
     # So near a boundary the kernels may disagree on every question, above all after a MEAN.
     examine(partial(converted, architecture), seed, tmp_path, questions=64).require_right(0)
+
+
+@pytest.mark.parametrize(
+    ("architecture", "seed"),
+    [
+        ("convolution", 100),
+        *(pytest.param(a, seed, marks=pytest.mark.slow) for a in ARCHITECTURES for seed in (0, 12)),
+    ],
+)
+def test_activations_of_16_bits(architecture, seed, tmp_path):
+    family = partial(converted, architecture, wide=True)
+    assert not examine(family, seed, tmp_path, questions=8 if seed == 100 else 32).false
 
 
 def test_it_fails_without_the_allowance(tmp_path):

@@ -62,6 +62,42 @@ def _narrow_sum(rng, x):
     return tf.nn.relu6(tf.nn.relu(first) + second)
 
 
+def _activated(function, rng, x):
+    return function(2 * _convolution(rng, x))
+
+
+def _prelu(rng, x):
+    sums = _convolution(rng, x)
+    return tf.nn.relu(sums) + rng.uniform(-0.5, 0.5, 2).astype(np.float32) * -tf.nn.relu(-sums)
+
+
+def _resized(rng, x):
+    large = tf.image.resize(tf.nn.relu(_convolution(rng, x)), [4, 5])
+    return _convolution(rng, large[:, :, ::-1][:, :, 1:])
+
+
+def _split(rng, x):
+    first, second = tf.split(_dense(rng, x), [3, 5], axis=1)
+    return tf.concat([second, tf.nn.tanh(first)], axis=1)
+
+
+FUNCTIONS = {
+    "sigmoid": tf.nn.sigmoid,
+    "tanh": tf.nn.tanh,
+    "hard-swish": lambda t: t * tf.nn.relu6(t + 3) * (1 / 6),
+    "silu": tf.nn.silu,
+    "elu": tf.nn.elu,
+    "gelu": tf.nn.gelu,
+    "gelu-tanh": partial(tf.nn.gelu, approximate=True),
+    "exp": lambda t: tf.exp(t / 4),
+    "softplus": tf.nn.softplus,
+    "mish": lambda t: t * tf.nn.tanh(tf.nn.softplus(t)),
+    "square": tf.square,
+    "abs": tf.abs,
+    "leaky-relu": tf.nn.leaky_relu,
+    "sign": lambda t: tf.sign(tf.sign(t) + 0.1),
+    "round": lambda t: tf.round(4 * tf.nn.relu6(t)),
+}
 # Each gives eight features.
 ARCHITECTURES = {
     "dense": _dense,
@@ -74,14 +110,22 @@ ARCHITECTURES = {
     "dilated": _dilated,
     "joined": _joined,
     "narrow-sum": _narrow_sum,
+    "prelu": _prelu,
+    "bilinear": _resized,
+    "split": _split,
+    **{name: partial(_activated, function) for name, function in FUNCTIONS.items()},
 }
 # The type of the input and output; "none" leaves the whole model in floating point.
 TYPES = ("int8", "uint8", "float32", "none")
 
 
-def converted(architecture, seed, folder):
-    """Seeds take turns at the types, at a final softmax, and at inputs in [0, 1] and [-1, 1]."""
+def converted(architecture, seed, folder, wide=False):
+    """Seeds take turns at the types, at a final softmax, and at inputs in [0, 1] and [-1, 1].
+
+    With `wide`, the activations are int16, between a float input and a float output.
+    """
     kind, softmax, (low, high) = TYPES[seed % 4], seed // 4 % 2, (UNIT, SYMMETRIC)[seed // 8 % 2]
+    kind = "float32" if wide else kind
     classes = 10 if kind == "float32" else 3  # optimized kernels dequantize in blocks of eight
     pixels = random_pixels(np.random.default_rng(0), 100, SIZE).reshape(-1, *SHAPE)
     calibration = (low + (high - low) * pixels / 255).astype(np.float32)
@@ -101,6 +145,9 @@ def converted(architecture, seed, folder):
         converter.optimizations = [tf.lite.Optimize.DEFAULT]
         converter.representative_dataset = lambda: [[calibration]]
         converter.inference_input_type = converter.inference_output_type = tf.as_dtype(kind)
+    if wide:
+        kernels = tf.lite.OpsSet.EXPERIMENTAL_TFLITE_BUILTINS_ACTIVATIONS_INT16_WEIGHTS_INT8
+        converter.target_spec.supported_ops = [kernels, tf.lite.OpsSet.TFLITE_BUILTINS]
     path = folder / "model.tflite"
     path.write_bytes(converter.convert())
     input_range = {"int8": (-128, 127), "uint8": (0, 255)}.get(kind, (low, high))

@@ -58,6 +58,33 @@ def upsampling(keras):
     )
 
 
+def inverted_residuals(activation, keras):
+    """The blocks of MobileNetV3 and EfficientNet, without squeeze-and-excitation."""
+    L = keras.layers
+
+    def unit(layer, x, is_linear=False):
+        normalized = L.BatchNormalization(momentum=0.0)(layer(x))
+        return normalized if is_linear else activation(L, normalized)
+
+    x = L.Input((16, 16, 3))
+    h = unit(L.Conv2D(8, 3, 2, "same", use_bias=False), L.Rescaling(2, -1)(x))
+    for size, stride in [(3, 1), (5, 2)]:
+        wide = unit(L.DepthwiseConv2D(size, stride, "same"), unit(L.Conv2D(16, 1), h))
+        narrow = unit(L.Conv2D(8, 1), wide, is_linear=True)
+        h = L.Add()([h, narrow]) if stride == 1 else narrow
+    h = L.GlobalAveragePooling2D(keepdims=True)(unit(L.Conv2D(24, 1), h))
+    h = L.Flatten()(L.Conv2D(4, 1)(activation(L, L.Conv2D(16, 1)(h))))
+    return keras.Model(x, L.Softmax()(h))
+
+
+def mobilenet_v3(keras):
+    return inverted_residuals(lambda L, x: L.Multiply()([x, L.ReLU(6.0)(x + 3.0) * (1 / 6)]), keras)
+
+
+def efficientnet(keras):
+    return inverted_residuals(lambda L, x: L.Activation("swish")(x), keras)
+
+
 def convert(architecture, mode):
     tf = pytest.importorskip("tensorflow", reason="needs the larq extra")
     tf.keras.utils.set_random_seed(0)
@@ -66,6 +93,9 @@ def convert(architecture, mode):
     model.compile("sgd", "mse", run_eagerly=True)
     model.train_on_batch(x, x.reshape(32, -1)[:, : model.output_shape[-1]].round())
     converter = tf.lite.TFLiteConverter.from_keras_model(model)
+    if architecture is mobilenet_v3:  # the same without a SavedModel between, which takes long
+        function = tf.function(model).get_concrete_function(tf.TensorSpec(model.input_shape))
+        converter = tf.lite.TFLiteConverter.from_concrete_functions([function])
     if mode != "float":
         converter.optimizations = [tf.lite.Optimize.DEFAULT]
     if mode == "float16":
@@ -86,7 +116,8 @@ def reference_logits(content, inputs):
     graph, logistic_and_softmax = model.subgraphs[0], (14, 25)
     for operator in graph.operators:
         code = model.operatorCodes[operator.opcodeIndex]
-        if max(code.builtinCode, code.deprecatedBuiltinCode) in logistic_and_softmax:
+        is_last = operator in graph.operators[-2:]
+        if is_last and max(code.builtinCode, code.deprecatedBuiltinCode) in logistic_and_softmax:
             graph.outputs, model.signatureDefs = operator.inputs, None
             (logits,), tensor = run_all(packed(model), inputs), graph.tensors[operator.inputs[0]]
             if logits.dtype.kind == "f":
@@ -96,36 +127,44 @@ def reference_logits(content, inputs):
     return run(content, inputs)
 
 
-def assert_agrees(path, count, exact=True):
+def assert_agrees(path, count, tolerance=0.0):
     """`checked` also holds each tensor of the default kernels to the allowance, or adds a note."""
     content = path.read_bytes()
     inputs = sample_inputs(content, count)
     inputs = inputs / 4 + 0.5 if inputs.dtype.kind == "f" else inputs
     model = read_model(path).checked(inputs)
     assert model.runtime == "LiteRT's reference kernels"
-    assert all("is dropped" in note for note in model.notes)
+    assert all("is dropped" in note or "Micro" in note for note in model.notes)
     ours = np.vstack([model.network(inputs[at : at + 100]) for at in range(0, count, 100)])
-    np.testing.assert_allclose(ours, reference_logits(content, inputs), 0, 0 if exact else 1e-5)
+    np.testing.assert_allclose(ours, reference_logits(content, inputs), 0, tolerance)
 
 
 @pytest.mark.parametrize(
     ("architecture", "mode"),
     [
         (images, "uint8"),
+        (mobilenet_v3, "int8"),
+        pytest.param(efficientnet, "int8", marks=slow),
         *(pytest.param(images, m, marks=slow) for m in ("int8", "float32", "float", "float16")),
         *(pytest.param(a, m, marks=slow) for a in (series, upsampling) for m in ("int8", "float")),
     ],
 )
 def test_a_converted_model(architecture, mode, tmp_path):
     (tmp_path / "model").write_bytes(convert(architecture, mode))
-    assert_agrees(tmp_path / "model", 200, exact=mode not in ("float", "float16"))
+    assert_agrees(tmp_path / "model", 200, 1e-5 if mode in ("float", "float16") else 0)
 
 
 @slow
-@pytest.mark.parametrize(("mode", "cause"), [("dynamic", "dynamic-range"), ("16x8", "int16")])
-def test_other_quantization_is_refused_with_the_way_out(mode, cause, tmp_path):
-    (tmp_path / "model").write_bytes(convert(upsampling, mode))
-    with pytest.raises(sv.InputError, match=f"{cause}.*representative_dataset"):
+@pytest.mark.parametrize("architecture", [images, series, upsampling, efficientnet])
+def test_a_converted_model_with_16_bits(architecture, tmp_path):
+    (tmp_path / "model").write_bytes(convert(architecture, "16x8"))
+    assert_agrees(tmp_path / "model", 100, tolerance=2e-3)
+
+
+@slow
+def test_dynamic_quantization_is_refused_with_the_way_out(tmp_path):
+    (tmp_path / "model").write_bytes(convert(upsampling, "dynamic"))
+    with pytest.raises(sv.InputError, match=r"dynamic-range.*representative_dataset"):
         read_model(tmp_path / "model")
 
 

@@ -22,7 +22,29 @@ from stairverify.formats.tflite.requantization import FixedPoint, Multiplier
 from stairverify.formats.tracing.builder import UNBOUNDED
 
 EVERY_INT8 = np.arange(-128, 128)
-NOT_IN_MICRO = "relu -1 to 1", "relu 0 to 1", "reshape by shape", "tile"
+SOME_OTHERS = "conv, uint8", "bilinear, uint8", "conv, int16", "dense, int16", "add, int16"
+NOT_IN_MICRO = "relu -1", "relu 0", "reshape by shape", "tile", "sign", "fake quant", "conv 3d"
+WIDE_IN_MICRO = (
+    "dense",
+    "conv",
+    "depthwise",
+    "transposed",
+    "average",
+    "mean",
+    "sum",
+    "add",
+    "sub",
+    "mul",
+)
+# Our staircase may be a level off here, which its allowance then covers.
+NOT_EXACT = (
+    *(
+        f"{name}, int16"
+        for name in ("add", "sub", "add constant", "sub constant", "sub from constant", "prelu")
+    ),
+    "bilinear by corners, uint8",
+    "bilinear unevenly, uint8",
+)
 
 
 def read(content):
@@ -38,22 +60,24 @@ def uncovered(model, inputs, outputs):
     return sum(((y < allowed.low) | (y > allowed.high)).any() for allowed, y in ranges)
 
 
-def assert_matches_litert(content, inputs):
+def assert_matches_litert(content, inputs, levels_off=0):
     model, expected = read(content), run(content, inputs)
-    tolerance = 1e-5 * np.abs(expected).max() if expected.dtype.kind == "f" else 0
+    tolerance = 1e-5 * np.abs(expected).max() if expected.dtype.kind == "f" else levels_off
     np.testing.assert_allclose(model.network(inputs), expected, rtol=0, atol=tolerance)
     np.testing.assert_allclose(model.replay(inputs[0]), expected[0], rtol=0, atol=tolerance)
-    for kernels in ("optimized", "xnnpack"):
+    for kernels in ("reference", "optimized", "xnnpack"):
         assert not uncovered(model, inputs, run(content, inputs, kernels)), kernels
     return model
 
 
 def check_case(name, seed, count):
     content = packed(case_model(name, seed))
-    assert_matches_litert(content, sample_inputs(content, count, seed))
+    assert_matches_litert(content, sample_inputs(content, count, seed), name.startswith(NOT_EXACT))
 
 
-@pytest.mark.parametrize("name", [*(name for name in CASES if "uint8" not in name), "conv, uint8"])
+@pytest.mark.parametrize(
+    "name", [*(name for name in CASES if name.endswith(("float32", " int8"))), *SOME_OTHERS]
+)
 def test_operator(name):
     check_case(name, 0, 2 if "float32" in name else 6)
 
@@ -68,9 +92,11 @@ def test_operator_with_many_scales(name):
 @pytest.mark.parametrize("seeds", [[0], pytest.param(range(1, 21), marks=pytest.mark.slow)])
 def test_tensorflow_lite_micro_is_covered_or_noted(seeds):
     noted = set()
-    for name in (
-        name for name in CASES if "uint8" not in name and not name.startswith(NOT_IN_MICRO)
-    ):
+    for name in CASES:
+        if "uint8" in name or name.startswith(NOT_IN_MICRO):
+            continue
+        if "int16" in name and not (name.startswith(WIDE_IN_MICRO) and len(seeds) > 1):
+            continue
         for seed in seeds[: 2 if "float32" in name else None]:
             content = packed(case_model(name, seed))
             model, inputs = read(content), sample_inputs(content, 2, seed)
@@ -78,6 +104,7 @@ def test_tensorflow_lite_micro_is_covered_or_noted(seeds):
                 noted.add(name)
             else:
                 assert not uncovered(model, inputs, run_micro(content, inputs)), (name, seed)
+    noted -= {"transposed, int16", "transposed unpadded, int16"}  # with 32-bit biases
     assert noted == {"relu6, int8", "space to batch, int8", "space to batch, float32"}
 
 
@@ -169,3 +196,25 @@ def test_float_inputs_on_the_quantizer_s_ties():
     ties = (EVERY_INT8[None] + 0.5) / 4
     assert (run(content, ties) != run(content, ties, "xnnpack")).any()
     assert_matches_litert(content, ties)
+
+
+@pytest.mark.parametrize("kind", ["RELU", "MUL"])
+@pytest.mark.parametrize("scales", [(0.3, 0.2), (0.21, 0.14)])
+def test_a_ratio_of_scales_that_is_a_tie_only_in_single_precision(kind, scales):
+    x, y = (T((1, 256), "int8", scale) for scale in scales)
+    content = make(op(kind, [x, const([1], "int8", 1.0)][: 1 + (kind == "MUL")], y))
+    exact, expected = (
+        read_tflite(content, UNBOUNDED, is_reference=True),
+        run(content, EVERY_INT8[None]),
+    )
+    assert (exact.network(EVERY_INT8) == expected).all()
+    earlier = FixedPoint.of(1.5).times(EVERY_INT8.clip(0 if kind == "RELU" else -128))
+    assert not uncovered(exact, EVERY_INT8[None], earlier.clip(-128, 127)[None])
+
+
+def test_16_bit_sums_that_overflow_without_a_bias():
+    x, weights = T((1, 600), "int16", 1.0), const(np.full((2, 600), 127), "int8", 2.0**-18)
+    content = make(op("FULLY_CONNECTED", [x, weights, None], x.like(1, 2), "FullyConnected"))
+    inputs = np.outer([1000, 32000], np.ones(600))
+    assert (run(content, inputs) != run(content, inputs, "optimized")).any()
+    assert_matches_litert(content, inputs)

@@ -24,7 +24,7 @@ from scipy import special
 
 import stairverify as sv
 from stairverify.formats.models import read_model
-from stairverify.formats.tflite import elementwise, requantization
+from stairverify.formats.tflite import endings, requantization
 
 pytestmark = pytest.mark.filterwarnings("ignore:the final")
 
@@ -78,7 +78,7 @@ def test_a_lead_above_the_resolution_survives_the_softmax(classes, scale, kernel
     scores = run(content, inputs, kernels).astype(float)
     assert (scores[:, 0] > scores[:, 1:].max(axis=1)).all()
     exact = np.minimum(256 * special.softmax(scale * inputs, axis=1), 255)
-    error = 256 * (classes + 8) * elementwise._SOFTMAX_ERROR
+    error = 256 * (classes + 8) * endings._SOFTMAX_ERROR
     assert np.abs(scores + 128 - exact).max() <= 0.5 + error
 
 
@@ -89,7 +89,32 @@ def test_the_error_of_a_quantized_sigmoid(kernels, scale):
     content = make(probabilities(T((1, 256), "int8", scale, 5), "LOGISTIC"))
     exact = np.minimum(256 * special.expit(scale * (whole - 5)), 255)
     error = np.abs(run(content, [whole], kernels) + 128.0 - exact).max()
-    assert error <= 0.5 + 256 * elementwise._LOGISTIC_ERROR
+    assert error <= 0.5 + 256 * endings._LOGISTIC_ERROR
+
+
+@pytest.mark.parametrize(("classes", "scale"), [(2, 1e-5), (10, 1e-4), (3, 1e-3), (200, 3e-4)])
+def test_the_errors_of_endings_with_16_bits(classes, scale, read):
+    x, rng = T((1, classes), "int16", scale), np.random.default_rng(0)
+    inputs = rng.integers(-(2**15), 2**15, (200, classes)) // rng.integers(1, 20, (200, 1))
+    for kind, exact, error in [
+        (
+            "SOFTMAX",
+            special.softmax(scale * inputs, 1),
+            (classes + 8) * endings._WIDE_SOFTMAX_ERROR,
+        ),
+        ("LOGISTIC", special.expit(scale * inputs), endings._LOGISTIC_ERROR),
+    ]:
+        options = {"options": "Softmax", "beta": 1.0} if kind == "SOFTMAX" else {}
+        content = make(op(kind, [x], T(x.shape, "int16", 2.0**-15), **options))
+        assert read(content).checked().dropped
+        for kernels in KERNELS:
+            assert np.abs(run(content, inputs, kernels) / 2**15 - exact).max() <= error / 2
+
+
+def test_only_outputs_that_are_levels_have_a_quantization(read):
+    assert read(make(logits())).output_quantization == (np.float32(0.3), 3)
+    for real in (probabilities(logits()), op("DEQUANTIZE", [logits()], T((1, 3)))):
+        assert read(make(real)).output_quantization is None
 
 
 @pytest.mark.parametrize(("kind", "size"), [("SOFTMAX", 2), ("LOGISTIC", 1)])
@@ -192,26 +217,31 @@ def overflowing():
     return make(y)
 
 
-def squared():
+def gated():
     x = T((1, 4))
-    return make(op("MUL", [x, x], T((1, 4))))
+    return make(op("MUL", [x, op("REVERSE_V2", [x, const([1])], T((1, 4)))], T((1, 4))))
 
 
 REFUSED = {
     "dynamic-range quantization.*representative_dataset": lambda: make(
         on_floats("FULLY_CONNECTED", const(np.eye(4), "int8", 0.1))
     ),
-    "int16, is not supported.*TFLITE_BUILTINS_INT8": lambda: make(
-        op("QUANTIZE", [T((1, 4))], T((1, 4), "int16", 0.1))
+    "int16 tensor must have the zero point 0.*TFLITE_BUILTINS_INT8": lambda: make(
+        op("QUANTIZE", [T((1, 4))], T((1, 4), "int16", 0.1, 5))
     ),
-    "TANH.*not piecewise linear": lambda: make(on_floats("TANH")),
-    "fused activation is not": lambda: make(dense(logits(), 2, fusedActivationFunction=TANH)),
+    "LOG.*only on quantized values": lambda: make(on_floats("LOG")),
+    "disagree on its fused activation": lambda: make(
+        dense(logits(), 2, fusedActivationFunction=TANH)
+    ),
     "follows a softmax": lambda: make(dense(probabilities(logits()), 2)),
-    "one factor must be constant": squared,
+    "MUL.*multiplies two different values": gated,
+    "ADD.*powers of two": lambda: make(
+        op("ADD", [T((1, 4), "int16", 0.25), const([3], "int16", 0.5)], T((1, 4), "int16", 0.5))
+    ),
     "has 2 inputs": lambda: make(on_floats("ADD", T((1, 4)))),
     "needs a fixed shape": lambda: with_input(shapeSignature=[-1, -1]),
     "keeps state": lambda: with_input(isVariable=True),
-    "must be float32, int8 or uint8": lambda: with_input(type=schema.TensorType.INT32),
+    "must be float32, int8, uint8 or int16": lambda: with_input(type=schema.TensorType.INT32),
     "compute in float16": lambda: with_metadata("reduced_precision_support", b"fp16accfp16"),
     "can overflow 32 bits": overflowing,
     "scale must be positive": lambda: make(dense(logits(), 2, scale=0.0)),

@@ -12,6 +12,8 @@ def _activation(rng, shape, dtype, scale=0.05):
         return T(shape)
     scale = scale * rng.uniform(0.5, 2)
     scale = 2.0 ** np.round(np.log2(scale)) if rng.random() < 0.3 else scale
+    if dtype == "int16":
+        return T(shape, dtype, scale / 128)
     return T(shape, dtype, scale, rng.integers(0, 256) - 128 * (dtype == "int8"))
 
 
@@ -27,6 +29,7 @@ def _weighted(kind, options, source, weights, result, axis=0, bias=True, **field
         x, channels = _activation(rng, source, dtype), weights[axis]
         fields["fusedActivationFunction"] = rng.integers(4)
         if dtype == "float32":
+            fields.pop("quantizedBiasType", None)
             w, b = _constant(rng, weights, dtype), _constant(rng, [channels], dtype)
             return op(kind, [x, w, b if bias else None], T(result), options, **fields)
         peak = rng.choice([1, 5, 127])
@@ -35,11 +38,14 @@ def _weighted(kind, options, source, weights, result, axis=0, bias=True, **field
             w = const(values + 128, dtype, 2.0**-7, 128)
         else:
             scales = 2.0**-7 * rng.uniform(0.2, 1, rng.choice([1, channels]))
-            w = const(values, dtype, scales if rng.random() < 0.7 else 2.0**-7, axis=axis)
-        b = const(rng.integers(-99, 99, channels) * peak, "int32", x.scale * np.array(w.scale))
-        y = _activation(
-            rng, result, dtype, x.scale * 2.0**-8 * peak * (values.size / channels) ** 0.5
-        )
+            w = const(values, "int8", scales if rng.random() < 0.7 else 2.0**-7, axis=axis)
+        wide, unit = dtype == "int16", x.scale * np.array(w.scale)
+        long = wide and (kind == "DEPTHWISE_CONV_2D" or rng.random() < 0.6)
+        if kind != "DEPTHWISE_CONV_2D":
+            fields["quantizedBiasType"] = schema.TensorType.INT32 if wide and not long else 0
+        b = const(rng.integers(-99, 99, channels) * peak, "int64" if long else "int32", unit)
+        scale = x.scale * 2.0 ** (7 * wide - 8) * peak * (values.size / channels) ** 0.5
+        y = _activation(rng, result, dtype, scale)
         return op(kind, [x, w, b if bias else None], y, options, **fields)
 
     return case
@@ -84,12 +90,24 @@ def _halves(x, half):
     return op("SPLIT", [const(1), x], [x.like(*half), x.like(*half)], "Split", numSplits=2)
 
 
+def _general(kind):
+    """As the converter has it. The other int16 kernel takes only some powers of two."""
+    return {"potScaleInt16": False} if kind in ("ADD", "SUB") else {}
+
+
 def _binary(kind, order, growth=2):
     def case(rng, dtype):
         x, c = _activation(rng, (1, 4, 19), dtype), _constant(rng, (19,), dtype)
         y = _activation(rng, (1, 4, 19), dtype, 0.05 * growth)
         operands = [{"x": x, "c": c}[letter] for letter in order]
-        return op(kind, operands, y, kind.title(), fusedActivationFunction=rng.integers(4))
+        return op(
+            kind,
+            operands,
+            y,
+            kind.title(),
+            fusedActivationFunction=rng.integers(4),
+            **_general(kind),
+        )
 
     return case
 
@@ -97,7 +115,13 @@ def _binary(kind, order, growth=2):
 def _of_two_tensors(kind):
     def case(rng, dtype):
         first, second = _halves(_activation(rng, (1, 128), dtype), (1, 64))
-        return op(kind, [first, second], _activation(rng, (1, 64), dtype, 0.1), kind.title())
+        return op(
+            kind,
+            [first, second],
+            _activation(rng, (1, 64), dtype, 0.1),
+            kind.title(),
+            **_general(kind),
+        )
 
     return case
 
@@ -158,13 +182,82 @@ def _converted(rng, dtype):
     return op("QUANTIZE", [x], _activation(rng, x.shape, "uint8" if dtype == "int8" else "int8"))
 
 
+def _widened(rng, dtype):
+    return op("QUANTIZE", [_activation(rng, (1, 67), dtype)], _activation(rng, (1, 67), "int16"))
+
+
 def _prelu(rng, dtype):
-    return op("PRELU", [T((1, 2, 3)), _constant(rng, (3,), dtype)], T((1, 2, 3)))
+    x, y = (_activation(rng, (1, 9, 3), dtype) for _ in range(2))
+    slopes = _constant(rng, (3,), "int8" if dtype == "int16" else dtype)
+    slopes.scale = slopes.scale and slopes.scale / 8
+    return op("PRELU", [x, slopes], y)
+
+
+def _split_unequally(rng, dtype):
+    x, parts = _activation(rng, (1, 7), dtype), [2, 4, 1]
+    parts = op(
+        "SPLIT_V",
+        [x, const([2, -1, 1]), const(-1)],
+        [x.like(1, n) for n in parts],
+        "SplitV",
+        numSplits=3,
+    )
+    return op("CONCATENATION", parts[::-1], x.like(), "Concatenation", axis=1)
+
+
+def _bilinear(size, **fields):
+    def case(rng, dtype):
+        x = _activation(rng, (1, 3, 4, 8), dtype)
+        return op(
+            "RESIZE_BILINEAR", [x, const(size)], x.like(1, *size, 8), "ResizeBilinear", **fields
+        )
+
+    return case
+
+
+def _blocks(kind, options, source, result):
+    def case(rng, dtype):
+        x = _activation(rng, source, dtype)
+        return op(kind, [x], x.like(*result), options, blockSize=2)
+
+    return case
+
+
+def _filled(rng, dtype):
+    x = T((1, 3))
+    terms = [
+        op("FILL", [const([1, 3]), const(0.7, dtype)], T((1, 3))),
+        x,
+        op("ZEROS_LIKE", [x], T((1, 3))),
+        x,
+    ]
+    return op("ADD_N", terms, T((1, 3)))
+
+
+def _conv_3d(rng, dtype):
+    operands = [
+        T((1, 3, 4, 5, 2)),
+        _constant(rng, (2, 3, 2, 2, 3), dtype),
+        _constant(rng, [3], dtype),
+    ]
+    fields = {
+        "strideD": 1,
+        "strideH": 2,
+        "strideW": 1,
+        "dilationWFactor": 2,
+        "fusedActivationFunction": 1,
+    }
+    return op("CONV_3D", operands, T((1, 3, 2, 5, 3)), "Conv3D", **fields)
+
+
+def _rounded(kind):
+    return lambda rng, dtype: op(kind, [op("RELU6", [T((1, 9))], T((1, 9)))], T((1, 9)))
 
 
 def _batch_matmul(rng, dtype):
-    operands = [T((1, 3, 2)), _constant(rng, (4, 3), dtype)]
-    return op("BATCH_MATMUL", operands, T((1, 2, 4)), "BatchMatMul", adjX=True, adjY=True)
+    operands = [_activation(rng, (1, 3, 2), dtype), _constant(rng, (4, 3), dtype)]
+    operands[1].zero, y = 0, _activation(rng, (1, 2, 4), dtype, 0.4)
+    return op("BATCH_MATMUL", operands, y, "BatchMatMul", adjX=True, adjY=True)
 
 
 _IMAGE, _MARGINS = (1, 7, 6, 4), [[0, 0], [1, 2], [2, 0], [0, 0]]
@@ -236,6 +329,18 @@ _ANY_TYPE = {
         "RESIZE_NEAREST_NEIGHBOR", [[9, 8]], (1, 9, 8, 2), "ResizeNearestNeighbor",
         halfPixelCenters=True,
     ),
+    "resize unevenly": _moving(
+        "RESIZE_NEAREST_NEIGHBOR", [[7, 3]], (1, 7, 3, 2), "ResizeNearestNeighbor",
+        alignCorners=True,
+    ),
+    "bilinear": _bilinear([6, 8], halfPixelCenters=True),
+    "bilinear eightfold": _bilinear([24, 32], halfPixelCenters=True),
+    "bilinear unevenly": _bilinear([9, 3]),
+    "bilinear by corners": _bilinear([8, 11], alignCorners=True),
+    "reverse": _moving("REVERSE_V2", [[-2]], (1, 3, 4, 2)),
+    "split unequally": _split_unequally,
+    "gather nd": _moving("GATHER_ND", [[[0, 2], [0, 0]]], (2, 4, 2)),
+    "prelu": _prelu,
     "broadcast": _moving("BROADCAST_TO", [[2, 3, 4, 2]], (2, 3, 4, 2)),
     "unpack and pack": _unpacked_and_packed,
 }  # fmt: skip
@@ -243,9 +348,20 @@ _FLOAT = {
     "div": _binary("DIV", "xc"),
     "abs": _unary("ABS"),
     "neg": _unary("NEG"),
-    "prelu": _prelu,
-    "batch matmul": _batch_matmul,
+    "sign": _unary("SIGN"),
+    **{kind.lower(): _rounded(kind) for kind in ("ROUND", "FLOOR", "CEIL")},
+    "fake quant": _unary("FAKE_QUANT", "FakeQuant", min=-1.3, max=2.9, numBits=5),
+    "cumsum": _moving("CUMSUM", [2], (1, 3, 4, 2), "Cumsum"),
+    "cumsum backwards": _moving(
+        "CUMSUM", [1], (1, 3, 4, 2), "Cumsum", exclusive=True, reverse=True
+    ),
+    "add n": _filled,
+    "conv 3d": _conv_3d,
     "quantize": _converted,
+}
+_BLOCKS = {
+    "space to depth": _blocks("SPACE_TO_DEPTH", "SpaceToDepth", (1, 4, 6, 2), (1, 2, 3, 8)),
+    "depth to space": _blocks("DEPTH_TO_SPACE", "DepthToSpace", (1, 2, 3, 8), (1, 4, 6, 2)),
 }
 _INTEGER = {
     "requantize": _unary("QUANTIZE"),
@@ -257,9 +373,13 @@ CASES = {
     f"{name}, {dtype}": (case, dtype)
     for table, dtypes in [
         (_ANY_TYPE | _FLOAT, ["float32"]),
-        (_ANY_TYPE | _INTEGER, ["int8", "uint8"]),
+        (_ANY_TYPE | _INTEGER, ["int8", "uint8", "int16"]),
+        (_BLOCKS, ["float32", "int8", "uint8"]),
+        ({"batch matmul": _batch_matmul}, ["float32", "int8"]),
+        ({"quantize to 16 bits": _widened}, ["float32", "int8"]),
     ]
     for (name, case), dtype in itertools.product(table.items(), dtypes)
+    if not (name in ("relu -1 to 1", "relu 0 to 1") and dtype == "int16")  # LiteRT has none
 }
 
 

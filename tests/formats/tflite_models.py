@@ -136,7 +136,7 @@ def run(content, inputs, kernels="reference"):
 def run_micro(content, inputs):
     """In TensorFlow Lite Micro. It raises `RuntimeError` for a model that it has no kernels for."""
     micro = pytest.importorskip("tflite_micro", reason="needs envs/micro.txt")
-    interpreter = micro.runtime.Interpreter.from_bytes(content, arena_size=2**18)
+    interpreter = micro.runtime.Interpreter.from_bytes(content, arena_size=2**20)
     source, rows = interpreter.get_input_details(0), []
     for x in inputs:
         interpreter.set_input(np.reshape(x, source["shape"]).astype(source["dtype"]), 0)
@@ -152,6 +152,8 @@ def sample_inputs(content, count, seed=0):
     size = (count, np.prod(source.shape))
     if source.type == schema.TensorType.FLOAT32:
         return rng.normal(0, 2, size).astype(np.float32)
+    if source.type == schema.TensorType.INT16:
+        return rng.integers(-(2**15), 2**15, size) // np.resize([1, 1, 4, 300], (count, 1))
     low = -128 if source.type == schema.TensorType.INT8 else 0
     widths = np.resize([256, 256, 64, 8], (count, 1))
     return low + rng.integers(0, 257 - widths) + rng.integers(0, widths, size)

@@ -74,3 +74,18 @@ def test_values_that_single_precision_cannot_hold_are_refused(activation):
     net = sv.Network([sv.Layer([[0.1]], [0], activation), sv.Layer([[1]], [0])])
     with pytest.raises(NotWholeError):
         IntegerPass(net, sv.Box([0], [40], 1))
+
+
+def test_intervals_bound_doubtful_points_by_all_that_the_allowance_permits():
+    allowance = Allowance(*np.c_[[0, 0.125, 0, 0, 0, 0]])
+    hidden = sv.Layer([[0.1]], [0], sv.steps([1.01, 2.01], [0, 5, 2]), allowance=allowance)
+    last = sv.Layer([[-2, 1]], [0], inputs=(1, 0))
+    compiled = IntegerPass(sv.Network([hidden, last]), sv.Box([0], [40], 1))
+    low, high = compiled.by_intervals(np.c_[[0.0, 9, 15, 21]])
+    assert (low.ravel().tolist(), high.ravel().tolist()) == ([0, -1, 5, 11], [0, 9, 5, 17])
+
+
+def test_intervals_are_exact_where_nothing_is_doubtful():
+    net, box = wired(1)
+    points = walk(box, np.random.default_rng(0), 60)
+    assert np.array_equal(IntegerPass(net, box).by_intervals(points), [net(points)] * 2)

@@ -5,6 +5,7 @@ changed since the last batch. A sum that may be inexact must keep clear of the j
 error, or else its input is marked as doubtful. The last layer is left to intervals.
 """
 
+from functools import partial
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from stairverify.model.arrays import Array, Matrix, unrolled
 from stairverify.model.box import Box
 from stairverify.model.convolution import Convolution
 from stairverify.model.layer import Layer
-from stairverify.model.matrices import entries
+from stairverify.model.matrices import entries, mapped
 from stairverify.model.network import Network
 from stairverify.model.rounding import grain, relative_error, sums_exactly
 from stairverify.model.shapes import F32, F64, I32, I64, OUT, Bool
@@ -24,6 +25,8 @@ from stairverify.proof.intervals import images
 LANES = 32  # inputs side by side
 _SINGLE, _LARGEST = 2.0**24, 2.0**60
 _LEAST_FOR_BLAS = 4  # neurons in a group
+_VALUES_AT_ONCE = 2**18
+_SIGNED_PARTS = partial(np.maximum, 0), partial(np.minimum, 0)
 
 
 class Groups(NamedTuple):
@@ -97,9 +100,11 @@ class IntegerPass:
         ]
         self._values, self._last_reads = int(starts[-1]) + 2, reads[-1]
         groups, activations, weights, pieces = [], [], 0, 0
+        self._errors: list[Array] = []  # of each layer's sums
         for number, layer in enumerate(network.layers[:-1]):
             sums = self._sums(layer, network.sources[number])
             self._known.append(_outputs(layer, sums))
+            self._errors.append(sums.error)
             rows, columns, some = _grouped(layer, sums.fit_single)
             columns = np.append(reads[number], starts[-1])[columns].astype(np.int32)
             groups.append(some._replace(first_weight=some.first_weight + weights, reads=columns))
@@ -110,7 +115,7 @@ class IntegerPass:
             raise NotWholeError
         self._groups = Groups(*map(np.concatenate, zip(*groups, strict=True)))
         self._activations = Activations(*map(np.concatenate, zip(*activations, strict=True)))
-        self._last_error = self._sums(network.layers[-1], network.sources[-1]).error
+        self._errors.append(self._sums(network.layers[-1], network.sources[-1]).error)
 
     def memory(self) -> Memory:
         groups = self._groups
@@ -136,9 +141,26 @@ class IntegerPass:
         )
         _run(self._groups, self._activations, memory, filled, self._last_reads, read, is_doubtful)
         sums = (last.operator @ read[:, :count]).T + last.bias
-        ends = (sums - self._last_error).ravel(), (sums + self._last_error).ravel()
-        bounds = np.array(images(last.table.select(np.tile(np.arange(last.size), count)), *ends))
-        low, high = np.where(is_doubtful[:count, None], np.nan, bounds.reshape(2, count, -1))
+        bounds = _images(last, sums - self._errors[-1], sums + self._errors[-1])
+        low, high = np.where(is_doubtful[:count, None], np.nan, bounds)
+        return low, high
+
+    def by_intervals(self, points: Array) -> tuple[Array, Array]:
+        """Bounds on the outputs for any points. It is slower, and so meant for doubtful ones."""
+        network, bounds = self._network, []
+        parts = min(len(points) * sum(network.sizes) // _VALUES_AT_ONCE + 1, len(points))
+        for some in np.array_split(points.astype(np.float32).astype(np.float64), parts):
+            found = [np.array([some, some])]
+            for layer, sources, error in zip(
+                network.layers, network.sources, self._errors, strict=True
+            ):
+                low, high = np.concatenate([found[source] for source in sources], axis=-1)
+                rising, falling = (mapped(layer.operator, part) for part in _SIGNED_PARTS)
+                least = (rising @ low.T + falling @ high.T).T + layer.bias
+                most = (rising @ high.T + falling @ low.T).T + layer.bias
+                found.append(_images(layer, least - error, most + error))
+            bounds.append(found[-1])
+        low, high = np.concatenate(bounds, axis=1)
         return low, high
 
     def _sums(self, layer: Layer, sources: tuple[int, ...]) -> _Values:
@@ -154,6 +176,12 @@ class IntegerPass:
         is_exact = (error == 0) & sums_exactly(unit, size)
         error += np.where(is_exact, 0, relative_error(terms) * (size + error))
         return _Values(unit * is_exact, size, error)
+
+
+def _images(layer: Layer, low: Array, high: Array) -> Array:
+    """The least and the greatest outputs, given a row of sums for each point."""
+    table = layer.table.select(np.tile(np.arange(layer.size), len(low)))
+    return np.reshape(images(table, low.ravel(), high.ravel()), (2, *low.shape))
 
 
 def _terms(matrix: Matrix, units: Array) -> tuple[int, Array]:

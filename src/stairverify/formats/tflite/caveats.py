@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from stairverify.formats.tflite import requantization
 from stairverify.formats.tflite.calls import Call
 from stairverify.formats.tracing.operations import Tensor
@@ -20,6 +22,15 @@ def caveats(kind: str, call: Call, results: list[Tensor]) -> Iterator[tuple[str,
         yield MICRO, f"pads with another value than zero: {_FIX_THE_BATCH}"
     if kind == "RELU6" and source.dtype.kind == "i" and not source.has_levels_of(result):
         yield MICRO, "does not rescale: put it right after a layer that it can be fused into"
+    if (
+        kind == "TANH"
+        and result.dtype == np.int8
+        and (result.scale, result.zero_point) != (2**-7, 0)
+    ):
+        yield MICRO, "takes its result's scale to be 1/128: convert the model again"
+    is_biased = kind == "TRANSPOSE_CONV" and 3 in call.tensors
+    if is_biased and call.is_wide and call.tensors[3].dtype == np.int32:
+        yield MICRO, "takes its bias to have 64 bits: convert the model with such biases"
     if kind == "DEPTHWISE_CONV_2D":
         channels = call.values[0].shape[3] * call.options.DepthMultiplier()
         if channels != call.values[1].shape[3]:

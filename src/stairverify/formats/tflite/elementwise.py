@@ -1,4 +1,4 @@
-"""Activations, changes of type, and the functions that may end a model."""
+"""Clipping, rounding and changes of type."""
 
 import math
 from collections.abc import Callable
@@ -9,28 +9,23 @@ import numpy as np
 from stairverify.errors import InputError
 from stairverify.formats.tflite import requantization
 from stairverify.formats.tflite.calls import UNCLIPPED, Bounds, Call
-from stairverify.formats.tflite.requantization import Multiplier, requantize
+from stairverify.formats.tflite.endings import quantized_probabilities
 from stairverify.formats.tracing import operations as ops
-from stairverify.formats.tracing.curves import leaky
+from stairverify.formats.tracing.curves import Rounding, steps
 from stairverify.formats.tracing.endings import Probabilities
+from stairverify.formats.tracing.fake_quantization import fake_quantize
 from stairverify.formats.tracing.operations import Tensor
 from stairverify.formats.tracing.windows import per_channel
+from stairverify.model.arrays import Array
 
-_PROBABILITY_STEP = 1 / 256
-# The integer softmax has its exponentials in fixed point or in a table, at worst to 16 bits. So
-# each class adds up to 2**-17 to the error of a probability, and the division adds 3 * 2**-17.
-_SOFTMAX_ERROR = 2.0**-16
-_LOGISTIC_ERROR = 2.0**-11  # far above that of its table, which is worked out in float32
+_SIGN = steps([0, 0], [False, True], [-1, 0, 1])
 
 
-def _rescaled(call: Call, ratio: float, bounds: Bounds, error: float = 0.0) -> Tensor:
+def _rescaled(call: Call, bounds: Bounds, error: float = 0.0) -> Tensor:
     counts, (low, high), given = call.counts(0), call.levels(bounds), call.tensors[0].levels
-    if ratio != 1:
-        multiplier = Multiplier.rounding_twice(ratio, error)
-        counts = requantize(
-            counts, [multiplier], max(map(abs, given)), (low, high), call.is_reference
-        )
-    elif low > given[0] or high < given[1]:
+    if call.tensors[0].scale != call.output.scale:
+        return call.rescaled(counts, 1.0, max(map(abs, given)), bounds, error)
+    if low > given[0] or high < given[1]:
         counts = ops.clip(counts, np.array(low), np.array(high))
     return call.stored(counts, bounds)
 
@@ -38,25 +33,7 @@ def _rescaled(call: Call, ratio: float, bounds: Bounds, error: float = 0.0) -> T
 def _relu(bounds: Bounds, call: Call) -> Tensor:
     if not call.is_quantized(0):
         return call.clipped(call.values[0], bounds)
-    ratio = np.float32(call.tensors[0].scale) / np.float32(call.output.scale)
-    return _rescaled(call, float(ratio), bounds)
-
-
-def _leaky_relu(call: Call) -> Tensor:
-    if not call.is_quantized(0):
-        return ops.activate(call.values[0], leaky(call.options.Alpha()))
-    source, result = call.tensors[0], call.output
-    slope, scale, unit = map(np.float32, (call.options.Alpha(), source.scale, result.scale))
-    ratios = float(scale * slope / unit), float(scale / unit)
-    counts = requantization.leaky_relu(
-        call.counts(0), source.levels, ratios, result.levels, call.is_reference
-    )
-    return call.stored(counts, UNCLIPPED)
-
-
-def _prelu(call: Call) -> Tensor:
-    call.require_floats(0, 1)
-    return ops.activate_each(call.values[0], call.constant(1, "the slope"), leaky)
+    return _rescaled(call, bounds)
 
 
 def _on_floats(function: Callable[[Tensor], Tensor], call: Call) -> Tensor:
@@ -68,12 +45,6 @@ def _compared(choose: Callable[[Tensor, Tensor], Tensor], call: Call) -> Tensor:
     call.require_same_levels(0, 1)
     quantized = call.is_quantized(0, 1)
     return choose(*(call.whole(at) if quantized else call.values[at] for at in (0, 1)))
-
-
-def _quantized_probabilities(call: Call, x: Tensor) -> Tensor:
-    result, limits = call.output, np.iinfo(call.output.dtype)
-    scale, zero_point = np.array(result.scale), np.array(result.zero_point)
-    return ops.quantize(x, scale, zero_point, limits.min, limits.max, result.name)
 
 
 def _dequantized(call: Call) -> Tensor:
@@ -88,15 +59,17 @@ def _quantize(call: Call) -> Tensor:
     x, source, result = call.values[0], call.tensors[0], call.output
     if source.dtype == np.float32:
         if isinstance(x, Probabilities):
-            return _quantized_probabilities(call, x)
+            return quantized_probabilities(call, x)
         return call.stored(requantization.quantize(x, result.scale, result.levels), UNCLIPPED)
     ratio = source.scale / result.scale
     if isinstance(x, Probabilities):
         if ratio != 1:
             raise InputError("it changes the scale of probabilities")
-        return _quantized_probabilities(call, _dequantized(call))
-    error = requantization.short_multiplier_error(ratio, max(map(abs, source.levels)))
-    return _rescaled(call, ratio, UNCLIPPED, error)
+        return quantized_probabilities(call, _dequantized(call))
+    error = float(requantization.short_multiplier_error(ratio, max(map(abs, source.levels))))
+    if np.int16 in (source.dtype, result.dtype):  # XNNPACK's multiplier has 16 bits, if any
+        error = 2.0**-17 * max(map(abs, source.levels))
+    return _rescaled(call, UNCLIPPED, error)
 
 
 def _dequantize(call: Call) -> Tensor:
@@ -116,30 +89,16 @@ def _cast(call: Call) -> Tensor:
     return ops.cast(call.values[0], result)
 
 
-def _quantized_ending(
-    call: Call, function: Callable[[Tensor], Tensor], factor: float, error: float
-) -> Tensor:
-    if (call.output.scale, call.output.levels) != (_PROBABILITY_STEP, (0, 255)):
-        raise InputError("its probabilities must be quantized in steps of 1/256 from 0")
-    counts = ops.cast(call.counts(0), np.float64)
-    logits = ops.multiply(counts, np.array(factor * call.tensors[0].scale))
-    return _quantized_probabilities(call, ops.allow(function(logits), absolute=error))
+def _rounding(rule: Callable[[Array], Array], origin: str) -> Callable[[Call], Tensor]:
+    return partial(_on_floats, partial(ops.activate, function=Rounding(rule, origin=origin)))
 
 
-def _softmax(call: Call) -> Tensor:
-    x, beta = call.values[0], call.options.Beta()
-    if not 0 < beta < math.inf:
-        raise InputError("its beta must be positive")
-    function = partial(ops.softmax, axes=[-1])
-    if call.is_quantized(0):
-        return _quantized_ending(call, function, beta, (x.size + 8) * _SOFTMAX_ERROR)
-    return function(x if beta == 1 else ops.multiply(x, np.float32(beta)))
-
-
-def _logistic(call: Call) -> Tensor:
-    if call.is_quantized(0):
-        return _quantized_ending(call, ops.sigmoid, 1.0, _LOGISTIC_ERROR)
-    return ops.sigmoid(call.values[0])
+def _fake_quant(call: Call) -> Tensor:
+    call.require_floats(0)
+    options = call.options
+    if options.NarrowRange():
+        raise InputError("LiteRT has no kernel for a narrow range: convert the model to int8")
+    return fake_quantize(call.values[0], options.Min(), options.Max(), options.NumBits(), False)
 
 
 OPERATORS: dict[str, Callable[[Call], Tensor]] = {
@@ -147,16 +106,15 @@ OPERATORS: dict[str, Callable[[Call], Tensor]] = {
     "RELU6": partial(_relu, (0, 6)),
     "RELU_N1_TO_1": partial(_relu, (-1, 1)),
     "RELU_0_TO_1": partial(_relu, (0, 1)),
-    "LEAKY_RELU": _leaky_relu,
-    "PRELU": _prelu,
-    "ABS": partial(_on_floats, lambda x: ops.activate(x, leaky(-1))),
+    "SIGN": partial(_on_floats, partial(ops.activate, function=_SIGN)),
+    "ROUND": _rounding(np.rint, "ROUND"),
+    "FLOOR": _rounding(np.floor, "FLOOR"),
+    "CEIL": _rounding(np.ceil, "CEIL"),
+    "FAKE_QUANT": _fake_quant,
     "NEG": partial(_on_floats, ops.negative),
     "MAXIMUM": partial(_compared, ops.maximum),
     "MINIMUM": partial(_compared, ops.minimum),
     "QUANTIZE": _quantize,
     "DEQUANTIZE": _dequantize,
     "CAST": _cast,
-    "SOFTMAX": _softmax,
-    "LOG_SOFTMAX": partial(_on_floats, partial(ops.softmax, axes=[-1], logarithm=True)),
-    "LOGISTIC": _logistic,
 }

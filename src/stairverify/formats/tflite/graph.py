@@ -1,6 +1,6 @@
 """Evaluating a TFLite graph, on a traced input or on numbers."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -8,18 +8,32 @@ import numpy as np
 from stairverify.errors import InputError
 from stairverify.formats.graphs import evaluation_order
 from stairverify.formats.reading import about, refusing
-from stairverify.formats.tflite import arithmetic, elementwise, layers, shapes
+from stairverify.formats.tflite import (
+    arithmetic,
+    elementwise,
+    endings,
+    functions,
+    layers,
+    products,
+    resizing,
+    shapes,
+)
 from stairverify.formats.tflite.calls import Call
 from stairverify.formats.tflite.caveats import caveats
+from stairverify.formats.tflite.products import Values
 from stairverify.formats.tflite.stored import StoredModel, StoredOperator, StoredTensor
 from stairverify.formats.tracing.endings import Probabilities, require_no_probabilities
 from stairverify.formats.tracing.operations import Tensor
+from stairverify.formats.tracing.sigmoids import computing
 from stairverify.formats.tracing.traced import Traced
 from stairverify.formats.tracing.watching import watch
 
-OPERATORS = layers.OPERATORS | arithmetic.OPERATORS | elementwise.OPERATORS | shapes.OPERATORS
+OPERATORS = {
+    kind: operator
+    for module in (layers, arithmetic, elementwise, functions, endings, shapes, resizing)
+    for kind, operator in module.OPERATORS.items()
+}
 _TAKE_PROBABILITIES = ("RESHAPE", "SQUEEZE", "EXPAND_DIMS", "SHAPE", "QUANTIZE", "DEQUANTIZE")
-_NOT_LINEAR = ("TANH", "ELU", "GELU", "HARD_SWISH", "EXP", "RSQRT", "SQRT", "SQUARED_DIFFERENCE")
 
 
 class Graph:
@@ -46,6 +60,7 @@ class Graph:
         for position, operator in self.operators.items():
             if operator.kind not in OPERATORS:
                 raise InputError(f"{_described(position, operator)}: {_advice(model, operator)}")
+        self._in_order = list(self.operators.values())
         written = [index for operator in self.operators.values() for index in operator.outputs]
         self.tensors: dict[int, StoredTensor] = {}
         self.notes: dict[str, str] = {}  # by runtime, once a traced input has passed
@@ -74,7 +89,7 @@ class Graph:
                 continue
             with _blaming(described := _described(position, operator)):
                 call = self._call(operator, values)
-                results = self._apply(operator, call)
+                results = self._apply(operator, call, values)
                 if isinstance(x, Traced):
                     for runtime, why in caveats(operator.kind, call, list(results.values())):
                         culprit = f"verdicts do not cover {runtime}, where {described}"
@@ -98,10 +113,12 @@ class Graph:
             self.is_reference,
         )
 
-    def _apply(self, operator: StoredOperator, call: Call) -> dict[int, Tensor]:
+    def _apply(
+        self, operator: StoredOperator, call: Call, values: dict[int, Tensor]
+    ) -> dict[int, Tensor]:
         if operator.kind not in _TAKE_PROBABILITIES:
             require_no_probabilities(call.values.values())
-        result = OPERATORS[operator.kind](call)
+        result = self._result(self._in_order, operator, call, values)
         results = result if isinstance(result, list) else [result]
         for value, tensor in zip(results, call.results, strict=True):
             is_row = (self.batch, *value.shape[1:]) == tensor.shape and value.shape[:1] == (1,)
@@ -109,6 +126,31 @@ class Graph:
                 raise InputError("it mixes the inputs of a batch")
         typed = (_typed(*pair) for pair in zip(results, call.results, strict=True))
         return dict(zip(operator.outputs, typed, strict=True))
+
+    def _result(
+        self,
+        operators: Sequence[StoredOperator],
+        operator: StoredOperator,
+        call: Call,
+        values: Values,
+    ) -> Tensor:
+        if (
+            operator.kind == "MUL"
+            and all(map(_varies, call.values.values()))
+            and call.is_quantized(0, 1)
+        ):
+            so_far = operators[: operators.index(operator) + 1]
+            return products.multiply(call, so_far, self.tensors, values, self._evaluate)
+        return OPERATORS[operator.kind](call)
+
+    def _evaluate(self, operators: Sequence[StoredOperator], given: Values) -> Values:
+        """Some operators with one result each, on other values than the model's."""
+        values = dict(given)
+        for operator in operators:
+            (index,), call = operator.outputs, self._call(operator, values)
+            with computing():
+                values[index] = _typed(self._result(operators, operator, call, values), call.output)
+        return values
 
 
 def _varies(value: Tensor) -> bool:
@@ -118,7 +160,7 @@ def _varies(value: Tensor) -> bool:
 def _typed(value: Tensor, tensor: StoredTensor) -> Tensor:
     if not _varies(value):
         return np.asarray(value).astype(tensor.dtype, copy=False)
-    if tensor.dtype.name not in ("float32", "int8", "uint8"):
+    if not (tensor.dtype == np.float32 or tensor.is_quantized):
         raise InputError(f"{tensor.dtype.name} is supported only for constants")
     return value
 
@@ -134,8 +176,8 @@ def _described(position: int, operator: StoredOperator) -> str:
 
 
 def _advice(model: StoredModel, operator: StoredOperator) -> str:
-    if operator.kind in _NOT_LINEAR:
-        return "it is not piecewise linear: use ReLU, ReLU6 or a leaky ReLU in hidden layers"
+    if operator.kind.startswith("custom 'Lce"):
+        return "it belongs to Larq Compute Engine: give the Keras model that was converted"
     if operator.kind.startswith("custom 'Flex"):
         return "it is not supported: convert the model without SELECT_TF_OPS"
     if not operator.inputs or set(operator.outputs).isdisjoint(model.outputs):

@@ -1,15 +1,17 @@
 """Fully connected layers, convolutions and pools: in a float model and in an integer one."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from tflite import Padding
+from tflite import Padding, TensorType
 
 from stairverify.errors import InputError
-from stairverify.formats.tflite import requantization
-from stairverify.formats.tflite.calls import LARGEST_COUNT, Call
-from stairverify.formats.tflite.requantization import FixedPoint, Multiplier, requantize
+from stairverify.formats.tflite import requantization, wide
+from stairverify.formats.tflite.calls import Call
+from stairverify.formats.tflite.requantization import FixedPoint, Multiplier
+from stairverify.formats.tflite.stored import FULL_INTEGER
 from stairverify.formats.tracing import operations as ops
 from stairverify.formats.tracing import windows
 from stairverify.formats.tracing.operations import Tensor
@@ -25,34 +27,49 @@ def _weighted(
     weights = call.constant(1, "the weights")
     channels = weights.shape[channel_axis]
     bias = call.constant(2, "the bias").reshape(channels) if 2 in call.values else None
-    quantized = call.is_quantized(0, 1)
-    if bias is not None and bias.dtype != (np.int32 if quantized else np.float32):
+    quantized = call.is_quantized(0, weights=1)
+    # Sums of int16 values have 64 bits, unless the operator says otherwise.
+    stated = getattr(call.options, "QuantizedBiasType", lambda: None)()
+    is_long = call.is_wide and stated != TensorType.INT32
+    expected = np.int64 if is_long else np.int32 if quantized else np.float32
+    if bias is not None and bias.dtype != expected:
         raise InputError(f"a bias of type {bias.dtype.name} is not supported here")
     if not quantized:
         sums = apply(call.values[0], weights)
         return call.clipped(sums if bias is None else ops.add(sums, bias), call.fused)
     source, stored = call.tensors[0], call.tensors[1]
     per_channel = (stored.scales.size, stored.channel_axis) == (channels, channel_axis)
+    if stored.dtype == np.int16:
+        raise InputError(f"int16 weights are not supported: {FULL_INTEGER}")
     if stored.scales.size != 1 and not per_channel:
         raise InputError("its weights need one scale, or one for each output channel")
     if stored.dtype == np.int8 and stored.zero_points.any():
         raise InputError("int8 weights must have the zero point 0")
-    whole = weights.astype(np.float64) - (0 if stored.dtype == np.int8 else stored.zero_point)
+    whole = weights.astype(np.float64) - (stored.zero_point if stored.dtype == np.uint8 else 0)
     offset = np.zeros(channels) if bias is None else bias.astype(np.float64)
     sums = ops.add(apply(call.counts(0), whole), offset)
     rows = np.moveaxis(np.abs(whole), channel_axis, 0).reshape(channels, -1)
-    peak = LARGEST_COUNT * rows.sum(axis=1) + np.abs(offset)
+    peak = call.span * rows.sum(axis=1) + np.abs(offset)
     multipliers = []
     for product in source.scale * stored.scales:
         real, error = product / call.output.scale, 0.0
+        # Only the reference FULLY_CONNECTED multiplies in double precision.
+        fixed = None if dense else FixedPoint.of(real)
         if stored.dtype == np.uint8:
             error = requantization.short_sum_error(real)
-            product = float(np.float32(product))
-        # Only the reference FULLY_CONNECTED multiplies in double precision.
-        fixed = None if dense else FixedPoint.of(product / call.output.scale)
+        if stored.dtype == np.uint8 and fixed and call.is_reference:
+            # Earlier versions of LiteRT round the product of the scales to single precision.
+            earlier = Multiplier.rounding_twice(float(np.float32(product)) / call.output.scale)
+            agree = Multiplier(real, fixed).agrees_with(earlier, call.output.levels, peak.max())
+            call = replace(call, is_reference=agree)
+        if call.is_wide:
+            error = wide.short_multiplier_error(real, call.levels(call.fused))
+            fixed = fixed.shortened() if fixed and is_long else fixed
         multipliers.append(Multiplier(real, fixed, error))
-    counts = requantize(sums, multipliers, peak, call.levels(call.fused), call.is_reference)
-    return call.stored(counts, call.fused)
+    if call.is_wide and not (is_long and (bias is not None or call.is_reference)):
+        # Without a bias to tell them the type, some kernels add up in 32 bits.
+        sums = requantization.wrapping(sums, 2**31 - 1, peak.max())
+    return call.requantized(sums, multipliers, peak, call.fused)
 
 
 def _fully_connected(call: Call) -> Tensor:
@@ -124,6 +141,19 @@ def _transpose_conv(call: Call) -> Tensor:
     return _weighted(call.with_operands(2, 1, 3), apply, 0)
 
 
+def _conv_3d(call: Call) -> Tensor:
+    call.require_floats(0, 1)
+    options, kernel = call.options, call.constant(1, "the weights").transpose(4, 3, 0, 1, 2)
+    volume = ops.transpose(call.values[0], [0, 4, 1, 2, 3])
+    strides = [options.StrideD(), options.StrideH(), options.StrideW()]
+    dilations = [options.DilationDFactor(), options.DilationHFactor(), options.DilationWFactor()]
+    window = Window(list(kernel.shape[2:]), strides, dilations, [(0, 0)] * 3)
+    if options.Padding() == Padding.SAME:
+        window = window.padded_to_same(volume)
+    sums = ops.transpose(windows.convolve(volume, kernel, window, 1), [0, 2, 3, 4, 1])
+    return call.clipped(ops.add(sums, call.values[2]) if 2 in call.values else sums, call.fused)
+
+
 def _pool(call: Call, x: Tensor, pool: Callable[[Tensor, Window], Tensor]) -> Tensor:
     call.require_same_levels(0)
     sizes = [call.options.FilterHeight(), call.options.FilterWidth()]
@@ -154,6 +184,7 @@ OPERATORS: dict[str, Callable[[Call], Tensor]] = {
     "FULLY_CONNECTED": _fully_connected,
     "CONV_2D": _conv,
     "DEPTHWISE_CONV_2D": _depthwise,
+    "CONV_3D": _conv_3d,
     "TRANSPOSE_CONV": _transpose_conv,
     "MAX_POOL_2D": _max_pool,
     "AVERAGE_POOL_2D": _average_pool,

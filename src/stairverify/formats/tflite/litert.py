@@ -15,6 +15,7 @@ import numpy as np
 from stairverify.errors import InputError
 from stairverify.formats.imported import ImportedModel
 from stairverify.formats.reading import summary
+from stairverify.formats.tflite.arithmetic import only_shifts
 from stairverify.formats.tflite.graph import OPERATORS, Graph
 from stairverify.formats.tflite.stored import StoredModel
 from stairverify.model.arrays import Array
@@ -86,10 +87,13 @@ def require_harmless(stored: StoredModel) -> None:
     for operator in stored.operators:
         if operator.kind not in OPERATORS:
             raise InputError(f"its operator {operator.kind} was not read")
+        tensors = map(stored.tensor, [*operator.inputs, *operator.outputs])
+        if operator.kind in ("ADD", "SUB") and only_shifts(operator.options, tensors):
+            raise InputError(f"its kernel can crash on this {operator.kind}")
         if operator.kind == "SOFTMAX":
             logits = stored.tensor(operator.inputs[0])
             too_fine = (logits.scales * operator.options.Beta() <= _FATAL_SCALE).any()
-            if too_fine or (logits.scales.size and logits.shape[-1] >= _FATAL_CLASSES):
+            if too_fine or (logits.dtype.itemsize == 1 and logits.shape[-1] >= _FATAL_CLASSES):
                 raise InputError("its reference kernel can crash on this softmax")
 
 

@@ -3,6 +3,7 @@
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from stairverify.errors import InputError
 from stairverify.formats import outputs
@@ -11,7 +12,7 @@ from stairverify.formats.reading import refusing
 from stairverify.formats.tflite.deployed import as_deployed
 from stairverify.formats.tflite.graph import Graph
 from stairverify.formats.tflite.litert import in_litert
-from stairverify.formats.tflite.stored import StoredModel
+from stairverify.formats.tflite.stored import LEVELS, StoredModel, StoredTensor
 from stairverify.formats.tracing.builder import InputRange
 
 _AFTER_A_SOFTMAX = ("QUANTIZE", "DEQUANTIZE", "RESHAPE")
@@ -48,17 +49,21 @@ def _traced(
     notes: tuple[str, ...],
 ) -> ImportedModel:
     dtype, zero_points = graph.tensors[graph.source].dtype, graph.tensors[graph.result].zero_points
-    if dtype.name not in ("float32", "int8", "uint8"):
-        raise InputError(f"its input has type {dtype}, and must be float32, int8 or uint8")
+    if dtype.name not in ("float32", *LEVELS):
+        raise InputError(f"its input has type {dtype}, and must be float32, int8, uint8 or int16")
     zero_point = float(zero_points[0]) if zero_points.size else 0.0
     model = trace_model(graph, "TFLite", shape, dtype, input_range, zero_point)
     start = partial(in_litert, stored, graph)
     notes = (*notes, *model.notes, *graph.notes.values())
-    source, levels = graph.tensors[graph.source], None
-    if dtype.kind != "f" and source.scales.size == 1:
-        levels = Quantization(source.scale, source.zero_point)
-    model = replace(model, notes=notes, batch=graph.batch, input_quantization=levels)
+    levels: dict[str, Any] = {"input_quantization": _quantization(graph.tensors[graph.source])}
+    if model.ending is None:  # else the network gives real logits
+        levels["output_quantization"] = _quantization(graph.tensors[graph.result])
+    model = replace(model, notes=notes, batch=graph.batch, **levels)
     return replace(model, in_own_runtime=start, deploy=partial(as_deployed, stored, graph))
+
+
+def _quantization(tensor: StoredTensor) -> Quantization | None:
+    return Quantization(tensor.scale, tensor.zero_point) if tensor.scales.size == 1 else None
 
 
 def _input_shape(stored: StoredModel) -> tuple[int, ...]:

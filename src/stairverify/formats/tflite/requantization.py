@@ -11,14 +11,14 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from stairverify.errors import InputError
 from stairverify.formats.tflite.stored import StoredTensor
 from stairverify.formats.tracing import operations as ops
-from stairverify.formats.tracing.curves import Curve, Rounding, curve, leaky, steps
+from stairverify.formats.tracing.curves import Curve, Rounding, curve, steps
 from stairverify.formats.tracing.operations import Tensor
 from stairverify.model.arrays import Array
 
@@ -30,7 +30,8 @@ _TABLE_CLEARANCE = 2.0**-32  # in levels
 _ADD_HEADROOM = 2**20
 # In levels, for each unit of the larger ratio of scales. XNNPACK's multipliers have 20 bits.
 _ADD_ERROR = 2.0**-11
-_WRAPS_FROM = 2**15 - 2**9  # in levels: int16, less a zero point and all rounding
+# The optimized 8-bit ADD and MUL cut a result to 16 bits before they clip it.
+WRAPS_FROM = 2**15 - 2**9  # in levels, less a zero point and all rounding
 
 
 class _Fit(NamedTuple):
@@ -46,15 +47,16 @@ def half_away(t: Array) -> Array:
 
 @dataclass(frozen=True)
 class FixedPoint:
-    """The multiplier `significand * 2**(shift - 31)`, which rounds its products twice."""
+    """The multiplier `significand * 2**(shift - 31)`, which as a rule rounds its products twice."""
 
     significand: int
     shift: int
+    rounds_once: bool = False
 
     @classmethod
     def of(cls, real: float) -> "FixedPoint":
         fraction, shift = math.frexp(real)
-        significand = math.floor(fraction * 2**31 + 0.5)
+        significand = int(half_away(np.array(fraction * 2**31)))
         if significand == 2**31:
             significand, shift = 2**30, shift + 1
         if shift > 16:
@@ -66,12 +68,22 @@ class FixedPoint:
         extra = min(count.bit_length() - 1, 31 + self.shift)
         return FixedPoint((self.significand << extra) // count, self.shift - extra)
 
+    def shortened(self) -> "FixedPoint":
+        """To 15 bits, as kernels for 16-bit values have it."""
+        return FixedPoint(min(self.significand + 2**15 >> 16, 2**15 - 1) << 16, self.shift, True)
+
+    @property
+    def value(self) -> float:
+        return math.ldexp(self.significand, self.shift - 31)
+
     @property
     def lean(self) -> float:
         """How far the first rounding moves each threshold towards zero, in levels."""
-        return 2.0 ** (self.shift - 1) if self.shift < 0 else 0.0
+        return 2.0 ** (self.shift - 1) if self.shift < 0 and not self.rounds_once else 0.0
 
     def times(self, whole: Array) -> Array:
+        if self.rounds_once:
+            return np.floor(whole * self.value + 0.5)
         scaled = whole.astype(np.int64) << max(self.shift, 0)
         high = (scaled * self.significand + 2**30) >> 31
         return half_away(high * 2.0 ** min(self.shift, 0))
@@ -91,6 +103,13 @@ class Multiplier:
 
     def times(self, whole: Array) -> Array:
         return self.fixed.times(whole) if self.fixed else half_away(whole * self.real)
+
+    def agrees_with(self, other: "Multiplier", levels: Levels, peak: float) -> bool:
+        """Whether both give the same level for every sum up to this magnitude."""
+        middles = _middles(levels)
+        even = (middles - np.sign(middles) * (self.fixed.lean if self.fixed else 0)) / self.real
+        sums = np.clip(np.rint(even)[:, None] + np.arange(-3, 4), -peak, peak)
+        return np.array_equal(self.times(sums).clip(*levels), other.times(sums).clip(*levels))
 
 
 def requantize(
@@ -139,20 +158,20 @@ def add(
     real = ops.add(ops.multiply(terms[0], first), ops.multiply(terms[1], second))
     if is_reference and is_exact:
         return ops.activate(real, staircase)
-    real = wrapping(real, 1.0, first * peaks[0] + abs(second) * peaks[1])
+    real = wrapping(real, WRAPS_FROM, first * peaks[0] + abs(second) * peaks[1])
     error = _ADD_ERROR * max(scales[:2]) / scales[2]
     return ops.activate(ops.allow(real, absolute=error + distance), staircase)
 
 
-def wrapping(sums: Tensor, multiplier: float, peak: float) -> Tensor:
-    """The same sums, whose magnitude is at most `peak`, for a kernel that may wrap around.
+def wrapping(sums: Tensor, limit: float, peak: float) -> Tensor:
+    """The same sums, whose magnitude is at most `peak`, for a kernel that wraps around at `limit`.
 
-    The optimized ADD and MUL cut a result to 16 bits before they clip it, which can give any level.
-    So a term is added that is zero, but has an allowance beyond all levels wherever that happens.
+    That can give any level. So a term is added that is zero, but has an allowance beyond all levels
+    wherever it happens.
     """
-    if peak * multiplier < _WRAPS_FROM:
+    if peak < limit:
         return sums
-    limit, slope = _WRAPS_FROM / multiplier, 2.0 ** math.ceil(math.log2(8 * peak))
+    slope = 2.0 ** math.ceil(math.log2(8 * peak))
     wraps = ops.allow(ops.activate(sums, steps([-limit, limit], False, [1, 0, 1])), absolute=0.25)
     return ops.add(sums, ops.activate(wraps, curve([0.5], False, [0, slope], [0, -slope])))
 
@@ -170,26 +189,9 @@ def dequantization_error(source: StoredTensor) -> float:
     return float(np.abs(fused_or_not.astype(np.float32) - reference).max())
 
 
-def leaky_relu(
-    x: Tensor, inputs: Levels, ratios: tuple[float, float], levels: Levels, is_reference: bool
-) -> Tensor:
-    """`ratios` are the multipliers of negative inputs and of the others."""
-    if ratios[0] < 0:
-        raise InputError("a negative slope is not supported on integers")
-    whole = np.arange(inputs[0], inputs[1] + 1)
-    below, above = (FixedPoint.of(ratio).times(whole) for ratio in ratios)
-    real = np.where(whole < 0, *ratios) * whole
-    staircase, distance, is_exact = _fitted(real, np.where(whole < 0, below, above), levels)
-    sides = zip(ratios, inputs, strict=True)
-    error = max(_usual_error(r, levels) + short_multiplier_error(r, abs(end)) for r, end in sides)
-    bent = ops.multiply(ops.activate(x, leaky(ratios[0] / ratios[1])), ratios[1])
-    allowance = 0.0 if is_reference and is_exact else error + distance
-    return ops.activate(ops.allow(bent, absolute=allowance), staircase)
-
-
-def short_multiplier_error(real: float, peak: int) -> float:
+def short_multiplier_error(real: Array | float, peak: Array | int) -> Any:
     """XNNPACK rescales single values by a multiple of 1/256."""
-    return abs(round(256 * real) / 256 - real) * peak + 2 * FLOAT32_ERROR * real * peak
+    return (np.abs(np.rint(256 * real) / 256 - real) + 2 * FLOAT32_ERROR * np.abs(real)) * peak
 
 
 def short_sum_error(real: float) -> float:
@@ -201,7 +203,7 @@ def _middles(levels: Levels) -> Array:
     return np.arange(levels[0], levels[1]) + 0.5
 
 
-def _usual_error(real: float, levels: Levels) -> float:
+def usual_error(real: float, levels: Levels) -> float:
     """That of rounding twice, with either rule for ties, or of multiplying in float32."""
     # A multiplier that was worked out in float32 may lie across a power of two.
     lean = max(FixedPoint.of(real * (1 + side * FLOAT32_ERROR)).lean for side in (-1, 1))
@@ -230,7 +232,7 @@ def _staircase(multiplier: Multiplier, levels: Levels) -> tuple[Curve, float, fl
         short, enough = np.where(reaches, short, tried), np.where(reaches, tried, enough)
     thresholds = np.clip(even, enough - 1 + _CLEARANCE, enough - _CLEARANCE)
     distance = np.abs(thresholds * real - middles).max(initial=0)
-    error = _usual_error(real, levels) + multiplier.error + distance
+    error = usual_error(real, levels) + multiplier.error + distance
     unit = 2.0 ** max(math.frexp(real)[1], -16)
     staircase = steps(thresholds * unit, False, lowest + np.arange(thresholds.size + 1))
     return staircase, unit, error / real * unit

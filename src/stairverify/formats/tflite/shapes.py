@@ -1,6 +1,6 @@
 """Operators that only move values, or compute a shape."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -90,13 +90,21 @@ def _gather(call: Call) -> Tensor:
     return pick(call.values[0], indices, call.options.Axis())
 
 
+def _gather_nd(call: Call) -> Tensor:
+    x, indices = call.values[0], call.constant(1, "the indices")
+    if (indices < 0).any():
+        raise InputError("an index must not be negative")
+    ops.checked_shape([*indices.shape[:-1], *x.shape[indices.shape[-1] :]], x)
+    return _moved(call, lambda part: part[tuple(np.moveaxis(indices, -1, 0))])
+
+
 def _tile(call: Call) -> Tensor:
     x, repeats = call.values[0], call.constant(1, "the repeats").tolist()
     ops.checked_shape([x.size, *repeats], x)
     return _moved(call, lambda part: np.tile(part, repeats))
 
 
-def _parts(call: Call, at: int, axis: int, parts: Array) -> list[Tensor]:
+def _parts(call: Call, at: int, axis: int, parts: Iterable[Array]) -> list[Tensor]:
     call.require_same_levels(at)
     return [pick(call.values[at], indices, axis) for indices in parts]
 
@@ -107,6 +115,15 @@ def _split(call: Call) -> list[Tensor]:
     if rest or count != len(call.results):
         raise InputError(f"it cannot make {count} equal parts")
     return _parts(call, 1, axis, np.arange(count * size).reshape(count, size))
+
+
+def _split_unequally(call: Call) -> list[Tensor]:
+    sizes, axis = call.constant(1, "the sizes"), call.constant(2, "the axis").item()
+    length = call.values[0].shape[axis]
+    sizes = np.where(sizes == -1, length - sizes.sum() - 1, sizes)
+    if sizes.min() < 0 or sizes.sum() != length or sizes.size != len(call.results):
+        raise InputError(f"its parts do not add up to the length {length}")
+    return _parts(call, 0, axis, np.split(np.arange(length), np.cumsum(sizes)[:-1]))
 
 
 def _unpack(call: Call) -> list[Tensor]:
@@ -170,19 +187,37 @@ def _batch_to_space(call: Call) -> Tensor:
     return _moved(call, move)
 
 
-def _resize_nearest(call: Call) -> Tensor:
-    call.require_same_levels(0)
-    x, options = call.values[0], call.options
-    for axis, size in enumerate(
-        ops.checked_shape(call.constant(1, "the size").tolist(), x), start=1
-    ):
-        factor, rest = divmod(size, x.shape[axis])
-        places = np.arange(size, dtype=np.float32) + np.float32(options.HalfPixelCenters() / 2)
-        indices = (places * (np.float32(x.shape[axis]) / np.float32(size))).astype(np.intp)
-        if rest or options.AlignCorners() or (indices != np.arange(size) // factor).any():
-            raise InputError("it is supported only where it repeats each pixel equally often")
-        x = pick(x, indices, axis)
-    return x
+def _depth_to_space(call: Call) -> Tensor:
+    (batch, height, width, _), block = call.values[0].shape, call.options.BlockSize()
+
+    def move(part: Array) -> Array:
+        split = part.reshape(batch, height, width, block, block, -1).swapaxes(2, 3)
+        return split.reshape(batch, height * block, width * block, -1)
+
+    return _moved(call, move)
+
+
+def _space_to_depth(call: Call) -> Tensor:
+    (batch, height, width, channels), block = call.values[0].shape, call.options.BlockSize()
+
+    def move(part: Array) -> Array:
+        split = part.reshape(batch, height // block, block, width // block, block, channels)
+        return split.swapaxes(2, 3).reshape(batch, height // block, width // block, -1)
+
+    return _moved(call, move)
+
+
+def _reverse(call: Call) -> Tensor:
+    return _moved(call, lambda part: np.flip(part, tuple(call.constant(1, "the axes").ravel())))
+
+
+def _fill(call: Call) -> Tensor:
+    shape = ops.checked_shape(call.constant(0, "the shape").tolist())
+    return np.full(shape, call.constant(1, "the value"))
+
+
+def _zeros(call: Call) -> Tensor:
+    return np.zeros(call.values[0].shape)
 
 
 def _broadcast(call: Call) -> Tensor:
@@ -191,7 +226,7 @@ def _broadcast(call: Call) -> Tensor:
 
 
 def _product(call: Call) -> Tensor:
-    if call.output.dtype.itemsize == 1:
+    if call.output.is_quantized:
         raise InputError("it is not supported on quantized values")
     axes = tuple(call.constant(1, "the axes").ravel())
     return np.asarray(call.constant(0, "each factor").prod(axes, keepdims=call.options.KeepDims()))
@@ -205,8 +240,10 @@ OPERATORS: dict[str, Callable[[Call], Tensor]] = {
     "SLICE": _slice,
     "STRIDED_SLICE": _strided_slice,
     "GATHER": _gather,
+    "GATHER_ND": _gather_nd,
     "TILE": _tile,
     "SPLIT": _split,
+    "SPLIT_V": _split_unequally,
     "UNPACK": _unpack,
     "CONCATENATION": _concatenation,
     "PACK": _pack,
@@ -215,7 +252,11 @@ OPERATORS: dict[str, Callable[[Call], Tensor]] = {
     "MIRROR_PAD": _mirror_pad,
     "SPACE_TO_BATCH_ND": _space_to_batch,
     "BATCH_TO_SPACE_ND": _batch_to_space,
-    "RESIZE_NEAREST_NEIGHBOR": _resize_nearest,
+    "DEPTH_TO_SPACE": _depth_to_space,
+    "SPACE_TO_DEPTH": _space_to_depth,
+    "REVERSE_V2": _reverse,
+    "FILL": _fill,
+    "ZEROS_LIKE": _zeros,
     "BROADCAST_TO": _broadcast,
     "SHAPE": lambda call: np.array(call.values[0].shape),
     "REDUCE_PROD": _product,

@@ -17,7 +17,8 @@ FULL_INTEGER = (
     "[tf.lite.OpsSet.TFLITE_BUILTINS_INT8], or without optimizations"
 )
 _NEWER_CODE = 10  # the place of `builtin_code` in its table
-_TYPES = ("float32", "float16", "int8", "uint8", "int32", "int64")
+_TYPES = ("float32", "float16", "int8", "uint8", "int16", "int32", "int64")
+LEVELS = ("int8", "uint8", "int16")  # the types of quantized values
 _SHARED_OPTIONS = {
     **dict.fromkeys(("MAX_POOL_2D", "AVERAGE_POOL_2D"), "POOL2D"),
     **dict.fromkeys(("MEAN", "SUM", "REDUCE_MAX", "REDUCE_MIN", "REDUCE_PROD"), "REDUCER"),
@@ -56,6 +57,10 @@ class StoredTensor:
         """The range of its type, counted from the zero point."""
         limits = np.iinfo(self.dtype)
         return limits.min - self.zero_point, limits.max - self.zero_point
+
+    @property
+    def is_quantized(self) -> bool:
+        return self.dtype.name in LEVELS
 
     def has_levels_of(self, other: "StoredTensor") -> bool:
         return (
@@ -166,7 +171,7 @@ def _quantization(stored: Any, dtype: np.dtype) -> tuple[Array, Array, int]:
     if stored is not None and stored.DetailsType():
         raise InputError(f"it is quantized in blocks or by a custom rule: {FULL_INTEGER}")
     # Kernels ignore the scale of a bias.
-    if stored is None or dtype.itemsize > 1 or not stored.ScaleLength():
+    if stored is None or dtype.name not in LEVELS or not stored.ScaleLength():
         return np.zeros(0), np.zeros(0), 0
     with np.errstate(invalid="ignore"):
         scales = stored.ScaleAsNumpy().astype(np.float64)
@@ -176,6 +181,8 @@ def _quantization(stored: Any, dtype: np.dtype) -> tuple[Array, Array, int]:
         raise InputError("its scale must be positive, finite and not subnormal")
     if (zero_points.astype(dtype) != zero_points).any():
         raise InputError(f"its zero point does not fit {dtype.name}")
+    if dtype == np.int16 and zero_points.any():
+        raise InputError(f"an int16 tensor must have the zero point 0: {FULL_INTEGER}")
     return scales, zero_points, stored.QuantizedDimension()
 
 
