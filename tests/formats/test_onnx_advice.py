@@ -31,9 +31,9 @@ def around(middle):
     return body
 
 
-def assert_refused(path, advice, **options):
+def assert_refused(path, advice):
     with pytest.raises(sv.InputError, match=advice):
-        sv.load(path, **options)
+        sv.load(path)
 
 
 def assert_gives_verdicts(path, **options):
@@ -217,7 +217,7 @@ def test_a_linear_classifier(classes, tmp_path):
     model = pytest.importorskip("sklearn.linear_model").LogisticRegression()
     model.fit(rows, rows[:, :classes].argmax(axis=1))
     onnx.save(skl2onnx.to_onnx(model, rows[:1], target_opset=17), path)
-    assert_refused(path, "raw_scores", output="output_probability")
+    assert_refused(path, "raw_scores")
     options = {"options": {"raw_scores": True}, "black_op": {"LinearClassifier"}}
     onnx.save(skl2onnx.to_onnx(model, rows[:1], target_opset=17, **options), path)
     assert_gives_verdicts(path)
