@@ -11,6 +11,7 @@ import pytest
 from formats.onnx_models import make, run_onnxruntime
 
 import stairverify as sv
+from stairverify.formats.vnnlib.numbers import spelled
 from stairverify_audit.__main__ import main as audit
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -33,10 +34,10 @@ def model(tmp_path):
 
 @pytest.fixture
 def check(tmp_path):
-    def decide(declarations, first, *assertions, **options):
+    def decide(declarations, first, *assertions, limit=60, **options):
         text = declarations + "".join(f"(assert {each})" for each in assertions)
         (tmp_path / "p.vnnlib").write_text(text)
-        return sv.check_property(first, tmp_path / "p.vnnlib", 60, **options)
+        return sv.check_property(first, tmp_path / "p.vnnlib", limit, **options)
 
     return decide
 
@@ -302,3 +303,39 @@ def test_models_that_do_not_fit_the_networks(message, likeness, networks, check)
             "(> B[0] D[0])",
             networks=networks,
         )
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in (1, 2, 3))])
+@pytest.mark.parametrize("element", ["real", "float32"])
+def test_a_planted_witness_on_every_bound_is_never_refuted(element, seed, model, check):
+    """Each constant is its term's value at one input: exactly, or as float32 computes it."""
+    rng, path, statuses = np.random.default_rng(seed), model(lambda g, x: g.Relu(x)), []
+    number = Fraction if element == "real" else np.float32
+    inputs, outputs = ["A[0]", "A[1]", "C[0]", "C[1]"], ["B[0]", "B[1]", "D[0]", "D[1]"]
+
+    def written(value):
+        return spelled(Fraction(value if element == "real" else float(value)))
+
+    for _ in range(60 if seed else 12):
+        x = [number(f"{value:.2f}") for value in rng.choice(rng.uniform(0.1, 9, 3), 4)]
+        y = [number(float(np.float32(float(value)))) for value in x]
+        values, claims = dict(zip(inputs + outputs, x + y, strict=True)), []
+        for name in inputs:
+            ends = (values[name] + number(rng.choice(["0", s + "1e-7", s + "1"])) for s in "-+")
+            claims.append("(<= {1} {0} {2})".format(name, *map(written, ends)))
+        for names in [inputs] * rng.integers(1, 4) + [outputs[:3] + inputs[3:], list(values)]:
+            (a, b), weight = (
+                rng.choice(names, 2, replace=False),
+                rng.choice(["1", "1", "0.3", "-2"]),
+            )
+            relation = rng.choice(["<=", ">=", "=="][: 2 + (names is inputs)])
+            term = f"(- {a} {b})" if weight == "1" else f"(- {a} (* {weight} {b}))"
+            claims.append(f"({relation} {term} {written(values[a] - number(weight) * values[b])})")
+        declarations = pair(types=[element] * 2, outputs=2, gives=element)
+        try:
+            statuses.append(check(declarations, path, *claims, "(> B[0] 0)", limit=1).status)
+        except sv.InputError as error:
+            assert element == "float32"
+            assert "only rounding" in str(error)  # noqa: PT017
+        assert "unsat" not in statuses, claims
+    assert "sat" in statuses
