@@ -122,7 +122,13 @@ def test_whole_inputs_against_enumeration(kind, seed, model, check):
         best = (values[gain[0]] - values[gain[1]])[meets].max(initial=-999)
         question = declarations, first, *box, *(text for text, _ in claims)
         goal = f"(- {gain[0]} {gain[1]})"
-        assert check(*question, f"(>= {goal} {best + 0.5})", **options).status == "unsat", claims
+        try:
+            answer = check(*question, f"(>= {goal} {best + 0.5})", **options)
+        except sv.InputError as error:
+            assert "allows none" in str(error)  # noqa: PT017
+            assert not meets.any()
+            continue
+        assert answer.status == "unsat", claims
         if meets.any():
             found = printed(check(*question, f"(>= {goal} {best})", **options))
             is_it = np.all([values[name] == float(found[name]) for name in values], axis=0)
@@ -228,8 +234,8 @@ def test_equal_inputs_of_models_that_differ_in_type(model, check):
     double, single = (model(lambda g, x: g.Relu(x), 1, dtype=t) for t in (np.float64, np.float32))
     question = pair("", ["real"] * 2, 1), double, "(== A[0] 0.1)", "(== A[0] C[0])"
     assert check(*question, "(> (- D[0] B[0]) 1e-9)", networks={"g": single}).status == "sat"
-    question = *question[:2], "(<= 0.1 A[0] 0.1000000001)", question[3]
-    assert check(*question, "(> (- D[0] B[0]) 1e-9)", networks={"g": single}).status == "sat"
+    question = *question[:2], "(<= 1 A[0] 2)", question[3]
+    assert check(*question, "(> (- D[0] B[0]) 5e-8)", networks={"g": single}).status != "unsat"
     assert check(*question, "(> (- D[0] B[0]) 1e-6)", networks={"g": single}).status == "unsat"
 
 

@@ -137,7 +137,7 @@ def _compare(
     if terms and not fits_a_double(bound):
         raise InputError(f"a number in {shown(source)} is too large")
     typed, slack, sides = None, None, (larger[0], smaller[0])
-    floats = [t for each in difference if (t := variables.dtype(each)) and t.kind == "f"]
+    floats = variables.float_types(difference)
     if floats and all(isinstance(side, str) for side in sides):
         typed = nearest(bound, floats[0])
     elif floats:

@@ -80,7 +80,7 @@ def parse_vnnlib(text: str) -> Specification:
     inputs, outputs = networks[-1].inputs.stop, networks[-1].outputs.stop
     if not all(assertions):
         raise InputError("one of its assertions is false whatever the variables are")
-    if all(c.on_input for each in assertions for disjunct in each for c in disjunct):
+    if all(c.on_input for each in reversed(assertions) for disjunct in each for c in disjunct):
         raise InputError("it has no condition on the outputs; is the file truncated?")
     unbounded = InputBounds.none(inputs, (t for each in networks for t in each.of_role("X")))
     cases = _cases(assertions, variables, unbounded, outputs)

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TypeAlias
@@ -109,8 +110,10 @@ class Variables:
             return tensor.role, tensor.start + _position(token, indices, tensor.shape)
         return None
 
-    def dtype(self, variable: Variable) -> np.dtype | None:
-        return self._tensor_of(variable).dtype if self._tensors else None
+    def float_types(self, variables: Iterable[Variable]) -> list[np.dtype]:
+        if not self._tensors:
+            return []
+        return [t for each in variables if (t := self._tensor_of(each).dtype) and t.kind == "f"]
 
     def input_name(self, position: int) -> str:
         if not self._tensors:
@@ -128,7 +131,10 @@ class Variables:
 
     def _tensor_of(self, variable: Variable) -> Tensor:
         role, at = variable
-        return next(t for t in self._tensors.values() if t.role == role and at < t.span.stop)
+        for tensor in self._tensors.values():
+            if tensor.role == role and at < tensor.span.stop:
+                break
+        return tensor
 
     def _model_of(
         self, name: str, tensors: tuple[Tensor, ...], kind: str, other: str
