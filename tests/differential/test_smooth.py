@@ -5,6 +5,7 @@ from functools import partial
 from unittest import mock
 
 import numpy as np
+import onnxruntime
 import pytest
 from differential.harness import SYMMETRIC, UNIT, Subject, examine, random_pixels
 from differential.onnx_families import (
@@ -16,10 +17,11 @@ from differential.onnx_families import (
     quantized,
 )
 from differential.thresholds import examine_properties
-from formats.onnx_models import make
+from formats.onnx_models import make, save
 from formats.smooth_models import SPELLINGS
 from onnxruntime.quantization import QuantFormat
 
+import stairverify as sv
 from stairverify.formats.imported import ImportedModel
 from stairverify.model import enclosure
 
@@ -118,29 +120,77 @@ def test_pytorch(name, opset, tmp_path):
     require_right(partial(from_pytorch, name, opset), opset, tmp_path, 24)
 
 
-def from_keras(package, name, seed, folder):
+def from_keras(name, converted, seed, folder):
     os.environ["TF_USE_LEGACY_KERAS"] = "1"
-    keras = pytest.importorskip(package, reason="needs the larq extra")
+    keras = pytest.importorskip("tf_keras", reason="needs the larq extra")
     keras.utils.set_random_seed(seed)
-    hidden = keras.layers.Dense(8, name)
-    model = keras.Sequential([keras.Input((SIZE,)), hidden, last := keras.layers.Dense(3)])
+    function = keras.layers.ELU(0.4) if name == "ELU" else keras.layers.Activation(name)
+    layers = keras.Input((SIZE,)), keras.layers.Dense(8), function, keras.layers.Dense(3)
+    model = keras.Sequential(list(layers))
 
     def run(inputs):
-        return np.asarray(model(inputs.astype(np.float32)))
+        return model(inputs.astype(np.float32)).numpy()
 
-    last.bias.assign(-balanced(run, SYMMETRIC))
-    model.save(folder / "model.keras")
-    return Subject(folder / "model.keras", [run], SYMMETRIC)
+    layers[-1].bias.assign(-balanced(run, SYMMETRIC))
+    if not converted:
+        model.save(folder / "model.keras")
+        return Subject(folder / "model.keras", [run], SYMMETRIC)
+    converter = pytest.importorskip("tensorflow").lite.TFLiteConverter
+    (path := folder / "model.tflite").write_bytes(converter.from_keras_model(model).convert())
+    return Subject(path, [in_litert(path, each) for each in ("BUILTIN_REF", "BUILTIN")], SYMMETRIC)
 
 
-IN_KERAS_2 = "sigmoid", "tanh", "gelu", "swish", "mish", "elu", "selu", "softplus", "exponential"
+def in_litert(path, kernels):
+    litert = pytest.importorskip("ai_edge_litert.interpreter", reason="needs the litert extra")
+    lite = litert.Interpreter(
+        str(path), experimental_op_resolver_type=litert.OpResolverType[kernels]
+    )
+    lite.allocate_tensors()
+    given, result = lite.get_input_details()[0]["index"], lite.get_output_details()[0]["index"]
+
+    def run(x):
+        lite.set_tensor(given, x[None].astype(np.float32))
+        lite.invoke()
+        return lite.get_tensor(result)[0]
+
+    return lambda inputs: np.array(list(map(run, inputs)))
+
+
+CONVERTIBLE = "sigmoid", "tanh", "gelu", "swish", "elu", "exponential"
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("package", "name"),
-    [("tf_keras", name) for name in IN_KERAS_2]
-    + [("keras", name) for name in (*IN_KERAS_2, "hard_swish", "celu", "log_sigmoid")],
+    ("name", "converted"),
+    [(name, False) for name in (*CONVERTIBLE, "mish", "selu", "softplus", "ELU")]
+    + [(name, True) for name in CONVERTIBLE],
 )
-def test_keras(package, name, tmp_path):
-    require_right(partial(from_keras, package, name), 0, tmp_path, 16)
+def test_keras_and_its_converter(name, converted, tmp_path):
+    require_right(partial(from_keras, name, converted), 0, tmp_path, 16)
+
+
+@pytest.mark.parametrize(
+    ("ending", "arithmetic"),
+    [
+        ("Softmax", "runtime"),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in [("Softmax", "real"), ("LogSoftmax", "runtime"), ("Sigmoid", "runtime")]
+        ),
+    ],
+)
+def test_a_condition_on_probabilities_just_either_side_of_its_maximum(ending, arithmetic, tmp_path):
+    def body(g, x):
+        hidden = g.Relu(g.Gemm(x, g.normal(2, 6), g.normal(6)))
+        return getattr(g, ending)(g.Gemm(hidden, g.normal(6, 5) / 2))
+
+    path, spec = save(tmp_path, ["batch", 2], body), tmp_path / "property.vnnlib"
+    grid = np.stack(np.meshgrid(*[np.linspace(-1, 1, 1001)] * 2), -1).reshape(-1, 2)
+    y = onnxruntime.InferenceSession(path).run(None, {"x": grid.astype(np.float32)})[0]
+    names = ["X_0", "X_1", *(f"Y_{k}" for k in range(5))]
+    head = "".join(f"(declare-const {name} Real)" for name in names)
+    head += "(assert (<= -1 X_0 1))(assert (<= -1 X_1 1))"
+    for term, values in ("(- Y_3)", -y[:, 3]), ("(+ Y_0 (* 2 Y_4))", y[:, 0] + 2 * y[:, 4]):
+        for room, status in (-1e-3, "sat"), (5e-3, "unsat"):
+            spec.write_text(f"{head}(assert (>= {term} {values.max() + room:.6f}))")
+            assert sv.check_property(path, spec, arithmetic=arithmetic).status == status

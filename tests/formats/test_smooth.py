@@ -1,8 +1,9 @@
-"""Smooth functions in ONNX models, against onnxruntime."""
+"""Smooth functions as the readers take them, against their runtimes."""
 
 import numpy as np
 import onnxruntime
 import pytest
+from formats.keras_files import archive, functional, layer, tensor, weights_file
 from formats.onnx_models import (
     assert_agrees_with_onnxruntime,
     assert_within_allowance,
@@ -212,3 +213,20 @@ def test_a_quantized_softmax_is_computed_within_its_step(tmp_path):
 def test_a_refusal_names_the_cause(message, body, tmp_path):
     with pytest.raises(sv.InputError, match=message):
         sv.load(save(tmp_path, [1, 3], body))
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("hard_swish", lambda t: t * np.clip(t + 3, 0, 6) / 6),
+        ("silu", lambda t: t / (1 + np.exp(-t))),
+        ("celu", lambda t: np.where(t > 0, t, np.exp(t) - 1)),
+        ("log_sigmoid", lambda t: -np.log(1 + np.exp(-t))),
+    ],
+)
+def test_a_name_that_only_keras_3_has(name, expected, tmp_path):
+    source = layer("InputLayer", "x", batch_shape=[None, 3], dtype="float32")
+    model = functional([source, layer("Activation", "f", tensor("x"), activation=name)])
+    (tmp_path / "model.keras").write_bytes(archive(model, weights_file([])))
+    x = sample_inputs(3)
+    np.testing.assert_allclose(read_model(tmp_path / "model.keras").network(x), expected(x))
