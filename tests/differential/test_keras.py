@@ -34,6 +34,28 @@ def dorefa(x):
     return L.AveragePooling2D()(L.Activation(Q.DoReFa(2))(L.BatchNormalization()(sums)))
 
 
+def fake_quantized(x):
+    quantize = tf.quantization.fake_quant_with_min_max_vars
+    sums = L.Conv2D(2, 3, activation="relu")(quantize(x, -1.0, 1.0, num_bits=7))
+    return quantize(sums, 0.0, 1.5, num_bits=5)
+
+
+def recurrent(x):
+    rows = L.TimeDistributed(L.Dense(3, "relu"))(L.Reshape((4, 4))(x))
+    return L.SimpleRNN(4, "relu")(rows)
+
+
+def powers_of_two(x):
+    qkeras = pytest.importorskip("qkeras", reason="needs envs/exporters.txt")
+    bits = qkeras.quantized_bits(6, 1, alpha=1)
+    sums = qkeras.QConv2D(3, 2, kernel_quantizer=bits, activation="quantized_po2(4)")(x)
+    folded = qkeras.QConv2DBatchnorm(3, 2, kernel_quantizer=bits, bias_quantizer=bits)(sums)
+    return qkeras.QActivation("quantized_relu_po2(3, 2)")(folded)
+
+
+FEATURES = [residual, binary, dorefa, fake_quantized, recurrent, powers_of_two]
+
+
 def family(features, seed, folder):
     keras.utils.set_random_seed(seed)
     x, input_range = keras.Input(SHAPE), (UNIT, SYMMETRIC)[seed % 2]
@@ -56,15 +78,19 @@ def _run(model, inputs):
     return model(inputs.reshape(-1, *SHAPE).astype(np.float32)).numpy()
 
 
+def test_a_sample(tmp_path):
+    examine(partial(family, fake_quantized), 1, tmp_path, questions=16).require_right(0.3)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("features", [residual, binary, dorefa])
+@pytest.mark.parametrize("features", FEATURES)
 @pytest.mark.parametrize("seed", range(4))
 def test_the_sweep(features, seed, tmp_path):
     examine(partial(family, features), seed, tmp_path, questions=40).require_right(0.7)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("features", [residual, binary, dorefa])
+@pytest.mark.parametrize("features", FEATURES)
 @pytest.mark.parametrize("seed", range(2))
 def test_thresholds(features, seed, tmp_path):
     examine_properties(partial(family, features), seed, tmp_path, questions=48).require_right(0)

@@ -13,10 +13,12 @@ from formats.onnx_models import sample_inputs
 
 import stairverify as sv
 from stairverify.formats.models import read_model
+from stairverify.formats.tracing.fake_quantization import fake_quantize
 
 os.environ["TF_USE_LEGACY_KERAS"] = "1"
 keras = pytest.importorskip("tf_keras", reason="needs the larq extra")
 lq = pytest.importorskip("larq", reason="needs the larq extra")
+tf = pytest.importorskip("tensorflow", reason="needs the larq extra")
 L, Q = keras.layers, lq.quantizers
 pytestmark = pytest.mark.filterwarnings("ignore:You are saving your model as an HDF5")
 
@@ -49,7 +51,36 @@ def broadcast():
     return keras.Model(x, L.Add()([[1.0, 2, 3] - normalized, L.GlobalMaxPooling2D()(x)]))
 
 
+def called():
+    x, quantization = keras.Input((3, 4)), tf.quantization
+    h = L.Dense(4)(quantization.fake_quant_with_min_max_vars(x, -1.1, 1.1, num_bits=7))
+    h = quantization.fake_quant_with_min_max_vars_per_channel(h, [-1.0, 0, -2, 0.5], [1.0, 3, 0, 2])
+    h = quantization.fake_quant_with_min_max_args(L.Dense(5)(h), -2, 0, 4, narrow_range=True)
+    h = 3 * tf.clip_by_value(L.Dense(5)(tf.abs(h)), -2.5, 2)
+    h = tf.maximum(h + tf.stop_gradient(tf.round(h) - h), -tf.nn.relu6(h))
+    return keras.Model(x, tf.reduce_mean(h, axis=1))
+
+
+def over_time():
+    inner = sequential(
+        (3, 4),
+        L.SimpleRNN(3, "relu", return_sequences=True, go_backwards=True),
+        L.TimeDistributed(lq.layers.QuantDense(4, **dorefa(3))),
+    )
+    return sequential(
+        (3, 4, 2),
+        L.TimeDistributed(L.Conv1D(2, 3, activation="relu")),
+        L.TimeDistributed(L.Flatten()),
+        inner,
+        L.Bidirectional(L.SimpleRNN(2, "relu", use_bias=False, return_sequences=True)),
+        L.SimpleRNN(3, "linear"),
+        L.RepeatVector(2),
+    )
+
+
 MODELS = {
+    "tensorflow's functions": called,
+    "over time": over_time,
     "binary dense": lambda: sequential(
         (12,),
         lq.layers.QuantDense(16, **BINARY),
@@ -247,6 +278,8 @@ REFUSED = {
     ),
     r"\(LayerNormalization\)": lambda: sequential((4,), L.LayerNormalization()),
     "follows a softmax": lambda: sequential((4,), L.Softmax(), L.Dense(2)),
+    r"\(LSTM\).*multiplies": lambda: sequential((4, 2), L.LSTM(2)),
+    "its Sequential.*wrap each": lambda: sequential((4, 2), L.TimeDistributed(sequential((2,)))),
     "MagnitudeAwareSign averages": lambda: sequential((4,), Q.MagnitudeAwareSign()),
     "more weights than": lambda: sequential((4,), L.BatchNormalization(renorm=True)),
     "computes in mixed_float16": lambda: sequential((4,), L.Dense(2, dtype="mixed_float16")),
@@ -309,3 +342,19 @@ def test_a_weight_on_a_threshold_is_noted_until_larq_settles_it(tmp_path):
     imported = read_model(tmp_path / "model.h5")
     assert "install Larq" in imported.notes[0]
     assert imported.checked().notes == ()
+
+
+@pytest.mark.parametrize("form", ["args", "vars", "vars_per_channel"])
+def test_fake_quantization_moves_its_range_as_tensorflow_does(form):
+    """In a symmetric range, zero lies on a tie between two levels."""
+    rng, x = np.random.default_rng(0), np.float32([[-99], [0.013], [99]])
+    theirs = getattr(tf.quantization, f"fake_quant_with_min_max_{form}")
+    for _ in range(200):
+        high, bits, narrow = (
+            float(rng.uniform(0.1, 9)),
+            int(rng.integers(2, 12)),
+            rng.random() < 0.3,
+        )
+        ends = np.reshape([-high, high], (2, 1) if form.endswith("channel") else 2).tolist()
+        ours = fake_quantize(x, *ends, bits, narrow)
+        np.testing.assert_allclose(ours, theirs(x, *ends, bits, narrow), atol=1e-6 * high)

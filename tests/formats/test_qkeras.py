@@ -30,6 +30,9 @@ LEVELS = {
     "quantized_relu(3, negative_slope=0.5)": [-0.5, -0.25, -0.25, 0, 0, 0, 0.5, 0.75],
     "quantized_tanh(3, symmetric=True)": [-0.75, -0.5, -0.25, 0, 0, 0, 0.5, 0.75],
     "quantized_sigmoid(2)": [0, 0.25, 0.25, 0.5, 0.5, 0.5, 0.75, 0.75],
+    "quantized_po2(3)": [-2, -0.5, -0.25, -0.25, 0.25, 0.25, 0.5, 2],
+    "quantized_relu_po2(3, 2)": [0.0625] * 5 + [0.125, 0.5, 2],
+    "quantized_relu_po2(2, 1, 0.5)": [-1, -0.25, -0.125, -0.0625, 0.0625, 0.125, 0.5, 1],
     "binary": [-1, -1, -1, -1, 1, 1, 1, 1],
     "ternary()": [-1, -1, 0, 0, 0, 0, 1, 1],
 }
@@ -66,6 +69,7 @@ def test_weights_are_quantized(quantizer, expected, tmp_path):
         ("quantized_bits(4, qnoise_factor=0.5)", "qnoise_factor=0.5 is not supported"),
         ("quantized_relu(4, relu_upper_bound=0.5)", "clip with a ReLU layer"),
         ("quantized_relu(print(4))", "cannot read"),
+        ("quantized_relu_po2(8)", "give it a max_value"),
         ("quantized_ulaw(4)", "'quantized_ulaw.*not supported"),
     ],
 )
@@ -97,6 +101,39 @@ def binary(q):
     ]
 
 
+def powers(q):
+    return [
+        q.QDense(
+            9, kernel_quantizer=q.quantized_bits(6, 1, alpha=1), activation="quantized_po2(4)"
+        ),
+        q.QDense(9),
+        q.QActivation("quantized_relu_po2(4, 6, negative_slope=0.25)"),
+        q.QDense(9),
+        q.QActivation("quantized_relu_po2(8, 1)"),
+        q.QDense(4),
+    ]
+
+
+def curved(q):
+    return [
+        q.QDense(9, activation=q.quantized_tanh(4, use_real_tanh=True)),
+        q.QDense(9),
+        q.QActivation("quantized_hswish(5, 2)"),
+        q.QDense(9, activation=q.quantized_sigmoid(4, use_real_sigmoid=True)),
+    ]
+
+
+def folded(q):
+    bits = {"bias_quantizer": q.quantized_bits(6, 2, alpha=1)}
+    return [
+        q.QConv2DBatchnorm(3, 2, kernel_quantizer=q.quantized_bits(5, 1, alpha=1), **bits),
+        q.QActivation(q.quantized_relu(5, 2)),
+        q.QDepthwiseConv2DBatchnorm(
+            (2, 2), depth_multiplier=2, depthwise_quantizer=q.quantized_bits(4), **bits
+        ),
+    ]
+
+
 def linear(q):
     if not hasattr(q, "quantized_linear"):
         pytest.skip("needs a later QKeras")
@@ -122,7 +159,16 @@ def convolutional(q):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
-    ("shape", "layers"), [((6,), dense), ((6,), binary), ((6,), linear), ((7, 6, 2), convolutional)]
+    ("shape", "layers"),
+    [
+        ((6,), dense),
+        ((6,), binary),
+        ((6,), linear),
+        ((7, 6, 2), convolutional),
+        ((6,), powers),
+        ((6,), curved),
+        ((4, 4, 2), folded),
+    ],
 )
 def test_objects_and_files_agree_with_qkeras(shape, layers, tmp_path):
     os.environ.setdefault("TF_USE_LEGACY_KERAS", "1")
@@ -130,9 +176,12 @@ def test_objects_and_files_agree_with_qkeras(shape, layers, tmp_path):
     keras = importlib.import_module("keras" if hasattr(qkeras.QDense, "quantize") else "tf_keras")
     model = keras.Sequential([keras.Input(shape), *layers(qkeras)])
     rng = np.random.default_rng(0)
-    model.set_weights([rng.normal(0, 0.5, values.shape) for values in model.get_weights()])
+    drawn = [(rng.normal(0, 0.5, each.shape), each.name) for each in model.weights]
+    model.set_weights([values**2 + 0.1 if "variance" in name else values for values, name in drawn])
     inputs = sample_inputs(np.prod(shape), count=60)
-    expected = np.asarray(model(inputs.reshape(-1, *shape).astype(np.float32)))
+    expected = np.asarray(model(inputs.reshape(-1, *shape).astype(np.float32))).reshape(
+        len(inputs), -1
+    )
     assert len(np.unique(expected, axis=0)) > 5
     np.testing.assert_allclose(sv.load(model)(inputs), expected, atol=1e-4)
     for suffix in ("h5", "keras"):

@@ -13,7 +13,7 @@ from stairverify.model.arrays import Array
 NEAR_A_TIE = 1e-6
 
 _TRUSTED_MODULE = re.compile(
-    r"builtins|(keras|tf_keras|tensorflow\.python\.keras|larq|qkeras)(\.\w+)*"
+    r"builtins|(keras|tf_keras|tensorflow\.python\.keras|larq|qkeras|tensorflow_model_optimization)(\.\w+)*"
 )
 
 
@@ -26,6 +26,7 @@ class Call:
     dtype: np.dtype
     notes: list[str]
     weights: list[Array] = field(default_factory=list)
+    keywords: Config = field(default_factory=dict)  # that it is called with
 
     def take(self, wanted: bool = True) -> Any:
         """The next of the layer's weights, or None if it is not wanted."""

@@ -1,7 +1,7 @@
 """Evaluating a Sequential or Functional model's configuration, on a traced input or on numbers."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from stairverify.formats.graphs import evaluation_order
 from stairverify.formats.keras.calls import Call, class_name
 from stairverify.formats.keras.layers import LAYERS
 from stairverify.formats.keras.stored import Config, LayerPath, StoredModel, layer_name
+from stairverify.formats.keras.wrappers import WRAPPERS, with_latent_weights
 from stairverify.formats.limits import MAX_NODES, within_limit
 from stairverify.formats.reading import about, refusing
 from stairverify.formats.tracing.endings import require_no_probabilities
@@ -23,10 +24,21 @@ _KEEP_VALUES = ("Flatten", "Reshape", "Identity", "Dropout")
 _UNKNOWN_EFFECT = ("mask", "kernel_pruner")  # of QKeras
 _CONVERT = "if it is piecewise linear, convert the model to ONNX or TFLite"
 _NOT_UNDERSTOOD = "its configuration is not understood; if Keras runs it, convert it to ONNX"
+_PRODUCT = "it multiplies values that depend on the input, so train the model without it"
 _ADVICE = {
     "Lambda": "no code from a file is run, so use built-in layers, or convert the model to ONNX",
-    "QuantizeLayer": "convert a model from quantization-aware training to TFLite",
-    "QBatchNormalization": "use BatchNormalization, or convert the model to QONNX",
+    "QBatchNormalization": "train with BatchNormalization or QConv2DBatchnorm in its place",
+    **dict.fromkeys(
+        ("QuantizeLayer", "QuantizeWrapper", "QuantizeWrapperV2"),
+        "convert the model to TFLite, with optimizations = [tf.lite.Optimize.DEFAULT]",
+    ),
+    **dict.fromkeys(("LSTM", "GRU"), f"{_PRODUCT}, or with a SimpleRNN"),
+    **dict.fromkeys(("Attention", "AdditiveAttention", "MultiHeadAttention"), _PRODUCT),
+    **dict.fromkeys(
+        ("LayerNormalization", "GroupNormalization", "UnitNormalization"),
+        "it divides by a value that depends on the input, so train with BatchNormalization",
+    ),
+    **dict.fromkeys(MODELS, "wrap each of the model's layers on its own"),
 }
 
 
@@ -122,27 +134,50 @@ class Graph:
         self._calls += 1
         within_limit(self._calls, MAX_NODES, "nodes")
         with about(f"layer {layer_name(serialized)!r} ({kind})"), refusing(_NOT_UNDERSTOOD):
-            if kind not in LAYERS and kind not in MODELS:
-                raise InputError(f"the layer is not supported: {_ADVICE.get(kind, _CONVERT)}")
-            for option in _UNKNOWN_EFFECT:
-                if serialized["config"].get(option):
-                    raise InputError(f"its option {option!r} is not supported: {_CONVERT}")
+            if kind not in MODELS:
+                _require_known(serialized)
             call = Call(
                 serialized["config"], self.model, _precision(serialized["config"]), self.notes
             )
             inputs = given
             if values is not None:
-                operands = _operands(given)
+                operands, call.keywords = _operands(given)
+                for key, value in call.keywords.items():
+                    if kind != "TFOpLambda" or any(_uses(value)):
+                        raise InputError(f"calling it with {key}={value!r} is not supported")
                 inputs = [values[o] if isinstance(o, Use) else call.number(o) for o in operands]
             if kind not in _KEEP_VALUES:
                 require_no_probabilities(inputs)
             if kind in MODELS:
                 return self._run_model(serialized, path, *inputs)
             call.weights = self.model.weights(path)
-            output = LAYERS[kind](call, *inputs)
+            output = _evaluate(call, serialized, *inputs)
             if call.weights:
                 raise InputError("it has more weights than its configuration explains")
             return output
+
+
+def _require_known(serialized: Config) -> None:
+    kind = class_name(serialized)
+    if kind not in LAYERS and kind not in WRAPPERS:
+        advice = _ADVICE.get(kind.rpartition(".")[2], _CONVERT)
+        raise InputError(f"the layer is not supported: {advice}")
+    for option in _UNKNOWN_EFFECT:
+        if serialized["config"].get(option):
+            raise InputError(f"its option {option!r} is not supported: {_CONVERT}")
+
+
+def _evaluate(call: Call, serialized: Config, *inputs: Tensor) -> Tensor:
+    if (kind := class_name(serialized)) in WRAPPERS:
+        return WRAPPERS[kind](_run_wrapped, with_latent_weights(call), *inputs)
+    return LAYERS[kind](call, *inputs)
+
+
+def _run_wrapped(outer: Call, serialized: Config, x: Tensor) -> Tensor:
+    with about(f"its {class_name(serialized)}"):
+        _require_known(serialized)
+        config = serialized["config"]
+        return _evaluate(replace(outer, config=config, dtype=_precision(config)), serialized, x)
 
 
 def _precision(config: Config) -> np.dtype:
@@ -194,8 +229,8 @@ def _uses(entry: Any) -> Iterator[Use]:
             yield from _uses(part)
 
 
-def _operands(node: Any) -> list[Any]:
-    """A node's inputs in order, each a `Use` or a constant."""
+def _operands(node: Any) -> tuple[list[Any], Config]:
+    """A node's inputs in order, each a `Use` or a constant, and its keywords that are not idle."""
     if isinstance(node, dict):  # Keras 3
         arguments, keywords = node["args"], dict(node["kwargs"])
         # A list holds the inputs of a merging layer, or else the numbers of one constant.
@@ -209,7 +244,9 @@ def _operands(node: Any) -> list[Any]:
             entries = [entries]
     if "y" in keywords:
         entries = [*entries, keywords.pop("y")]
-    for key, value in keywords.items():
-        if key != "name" and value not in (None, False) and value != [None] * len(entries):
-            raise InputError(f"calling it with {key}={value!r} is not supported")
-    return [_as_use(entry) or entry for entry in entries]
+    given = {
+        key: value
+        for key, value in keywords.items()
+        if key != "name" and not (value is None or value is False or value == [None] * len(entries))
+    }
+    return [_as_use(entry) or entry for entry in entries], given

@@ -6,9 +6,10 @@ from functools import partial, reduce
 import numpy as np
 
 from stairverify.errors import InputError
-from stairverify.formats.keras import activations, spatial
+from stairverify.formats.keras import activations, spatial, tensorflow_functions, wrappers
 from stairverify.formats.keras.calls import Call
 from stairverify.formats.tracing import operations as ops
+from stairverify.formats.tracing import products
 from stairverify.formats.tracing.curves import leaky
 from stairverify.formats.tracing.operations import Tensor
 from stairverify.model.arrays import Array
@@ -67,11 +68,16 @@ def _rescaling(call: Call, x: Tensor) -> Tensor:
 def _flatten(call: Call, x: Tensor) -> Tensor:
     if call.config.get("data_format") == "channels_first":
         x = ops.rearrange(x, lambda part: np.moveaxis(part, 1, -1))
-    return ops.reshape(x, [1, -1])
+    return ops.reshape(x, [x.shape[0], -1])
 
 
 def _reshape(call: Call, x: Tensor) -> Tensor:
-    return ops.reshape(x, [1, *call.config["target_shape"]])
+    return ops.reshape(x, [x.shape[0], *call.config["target_shape"]])
+
+
+def _repeat(call: Call, x: Tensor) -> Tensor:
+    batch, size = x.shape
+    return ops.broadcast(ops.reshape(x, [batch, 1, size]), [batch, call.config["n"], size])
 
 
 def _permute(call: Call, x: Tensor) -> Tensor:
@@ -90,7 +96,7 @@ def _merge(combine: Callable[[Tensor, Tensor], Tensor], call: Call, *operands: T
 
 def _is_merging_layer(call: Call) -> bool:
     """As opposed to an operation such as `a + b`, which broadcasts as NumPy does."""
-    return "trainable" in call.config and "function" not in call.config
+    return "trainable" in call.config
 
 
 def _lined_up(operands: Sequence[Tensor]) -> list[Tensor]:
@@ -109,28 +115,12 @@ def _average(call: Call, *tensors: Tensor) -> Tensor:
 _MERGES = {
     "Add": ops.add,
     "Subtract": ops.subtract,
-    "Multiply": ops.multiply,
+    "Multiply": products.multiply,
     "TrueDivide": ops.divide,
     "Divide": ops.divide,
     "Maximum": ops.maximum,
     "Minimum": ops.minimum,
 }
-# What Keras 2 records for `a + b` and the like.
-TENSORFLOW_FUNCTIONS = {
-    "__operators__.add": ops.add,
-    "math.add": ops.add,
-    "math.subtract": ops.subtract,
-    "math.multiply": ops.multiply,
-    "math.truediv": ops.divide,
-}
-
-
-def _tensorflow_function(call: Call, a: Tensor, *others: Tensor) -> Tensor:
-    name = call.config["function"]
-    if name not in TENSORFLOW_FUNCTIONS:
-        raise InputError(f"the function {name!r} is not supported")
-    (b,) = others
-    return _merge(TENSORFLOW_FUNCTIONS[name], call, a, b)
 
 
 _IDLE_AT_INFERENCE = (
@@ -161,7 +151,9 @@ LAYERS: dict[str, Callable[..., Tensor]] = {
     "QActivation": _activation,
     "QDense": _dense,
     "QuantDense": _dense,
+    "RepeatVector": _repeat,
     "Rescaling": _rescaling,
     "Reshape": _reshape,
-    "TFOpLambda": _tensorflow_function,
+    "SimpleRNN": wrappers.simple_rnn,
+    "TFOpLambda": tensorflow_functions.evaluate,
 }

@@ -13,11 +13,16 @@ from stairverify.errors import InputError
 from stairverify.formats.keras.calls import NEAR_A_TIE, Call
 from stairverify.formats.keras.stored import Config
 from stairverify.formats.tracing import operations as ops
+from stairverify.formats.tracing import smooth
 from stairverify.formats.tracing.curves import BIPOLAR, Curve, Rounding, leaky, steps
 from stairverify.formats.tracing.operations import Tensor
+from stairverify.formats.tracing.traced import Traced
 from stairverify.model.arrays import Array, whole_number
+from stairverify.model.smooth import SMOOTH
 
 _EPSILON = np.float32(1e-7)
+_TOP_EXPONENT = 32
+_LOGARITHM_ERROR = 2.0**-17  # relative: four roundings of an exponent of at most that size
 _REFITS = 5  # of a scale that is fitted to the weights
 # Options that act only in training, and options that are supported only at these values.
 _TRAINING_ONLY = ("use_stochastic_rounding", "temperature", "var_name", "use_variables")
@@ -26,7 +31,7 @@ _FIXED = {
     "use_ste": True,
     "scale_axis": None,
     "use_sigmoid": False,
-    "use_real_tanh": False,
+    "relu_shift": 3,
     "quadratic_approximation": False,
     "log2_rounding": "rnd",
 }
@@ -156,8 +161,11 @@ def _quantized_tanh(
     bits: int = 8,
     use_stochastic_rounding: bool = False,
     symmetric: bool = False,
+    use_real_tanh: bool = False,
 ) -> Tensor:
     levels = _levels(bits, True)
+    if use_real_tanh:
+        return _rounded(smooth.apply(x, "tanh"), 1 / levels, symmetric - levels, levels - 1)
     hard_tanh = ops.subtract(ops.multiply(_hard_sigmoid(x), 2), 1)
     return _rounded(hard_tanh, 1 / levels, symmetric - levels, levels - 1)
 
@@ -165,19 +173,65 @@ def _quantized_tanh(
 def _quantized_sigmoid(
     call: Call, x: Tensor, bits: int = 8, symmetric: bool = False, use_real_sigmoid: bool = False
 ) -> Tensor:
-    if use_real_sigmoid:
-        raise InputError("use_real_sigmoid is not supported: train with the default, hard sigmoid")
+    share = smooth.computed(x, SMOOTH["sigmoid"]) if use_real_sigmoid else _hard_sigmoid(x)
     levels = _levels(bits, False)
-    return _rounded(_hard_sigmoid(x), 1 / levels, int(symmetric), levels - 1)
+    return _rounded(share, 1 / levels, int(symmetric), levels - 1)
+
+
+def _quantized_hswish(
+    call: Call,
+    x: Tensor,
+    bits: int = 8,
+    integer: Any = 0,
+    symmetric: int = 0,
+    alpha: Any = None,
+    *,
+    keep_negative: bool = True,
+    relu_upper_bound: int = 6,
+) -> Tensor:
+    if relu_upper_bound != 6:
+        raise InputError("its relu_upper_bound must be the default, 6")
+    swished = smooth.apply(x, "hard-swish")
+    return _quantized_bits(call, swished, bits, integer, symmetric, keep_negative, alpha)
 
 
 def _quantized_po2(call: Call, x: Tensor, bits: int = 8, max_value: float | None = None) -> Tensor:
-    latent = ops.constant(x, "what quantized_po2 quantizes")
-    reach = _levels(bits - 1, max_value is None or max_value > 1)
-    magnitudes = np.clip(np.abs(latent), _EPSILON, max_value)
-    exponents = np.clip(_exponent(call, magnitudes), -reach, reach - 1)
-    powers = np.exp2(np.where(np.abs(latent) < _EPSILON, -reach, exponents).astype(latent.dtype))
-    return _straight_through(latent, ops.activate(latent, BIPOLAR) * powers)
+    powers = partial(_nearest_powers, call, bits - 1, max_value)
+    if isinstance(x, Traced):
+        return _power_steps(x, powers, 1.0)
+    return _straight_through(x, ops.activate(x, BIPOLAR) * powers(np.abs(x)))
+
+
+def _quantized_relu_po2(
+    call: Call, x: Tensor, bits: int = 8, max_value: float | None = None, negative_slope: float = 0
+) -> Tensor:
+    if negative_slope < 0 or (negative_slope and math.log2(negative_slope) % 1):
+        raise InputError("its negative_slope must be a power of two")
+    return _power_steps(x, partial(_nearest_powers, call, bits, max_value), negative_slope)
+
+
+def _nearest_powers(call: Call, bits: int, max_value: float | None, magnitudes: Array) -> Array:
+    reach = _levels(bits, max_value is None or max_value > 1)
+    exponents = np.clip(
+        _exponent(call, np.clip(magnitudes, _EPSILON, max_value)), -reach, reach - 1
+    )
+    return np.exp2(np.where(magnitudes < _EPSILON, -reach, exponents).astype(magnitudes.dtype))
+
+
+def _power_steps(x: Tensor, powers: Callable[[Array], Array], slope: float) -> Tensor:
+    """Negative values get minus the power of `-slope * x`, or the least power if that is 0."""
+    edges = np.append(np.float64(_EPSILON), np.exp2(np.arange(-23, _TOP_EXPONENT + 1) + 0.5))
+    levels = powers(np.append(0, 1.1 * edges))
+    if levels[-1] > 2.0**_TOP_EXPONENT:
+        raise InputError(f"its levels go beyond 2**{_TOP_EXPONENT}: give it a max_value")
+    least = levels[0]
+    if slope:
+        edges = np.concatenate([-edges[::-1] / slope, [0], edges])
+        levels = np.append(-levels[::-1], levels)
+    # The logarithm is rounded. A level that is far below x is lost in `_straight_through`.
+    near = ops.allow(x, relative=_LOGARITHM_ERROR)
+    stepped = ops.activate(near, steps(edges, edges < 0, levels))
+    return ops.allow(stepped, absolute=least * (least < _EPSILON * 2.0**-23))
 
 
 def _binary(call: Call, x: Tensor, use_01: bool = False, alpha: Any = None) -> Tensor:
@@ -305,7 +359,9 @@ _QUANTIZERS: dict[str, Callable[..., Tensor]] = {
     "quantized_relu": _quantized_relu,
     "quantized_tanh": _quantized_tanh,
     "quantized_sigmoid": _quantized_sigmoid,
+    "quantized_hswish": _quantized_hswish,
     "quantized_po2": _quantized_po2,
+    "quantized_relu_po2": _quantized_relu_po2,
     "binary": _binary,
     "ternary": _ternary,
     "stochastic_binary": _stochastic_binary,

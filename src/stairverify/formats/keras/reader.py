@@ -19,11 +19,12 @@ import numpy as np
 
 from stairverify.errors import InputError
 from stairverify.formats.imported import ImportedModel, trace_model
-from stairverify.formats.keras import activations, qkeras
+from stairverify.formats.keras import activations, qkeras, tensorflow_functions
 from stairverify.formats.keras.calls import class_name
 from stairverify.formats.keras.graph import MODELS, Graph
-from stairverify.formats.keras.layers import LAYERS, TENSORFLOW_FUNCTIONS
+from stairverify.formats.keras.layers import LAYERS
 from stairverify.formats.keras.stored import Config, LayerPath, StoredModel, layer_name, read_stored
+from stairverify.formats.keras.wrappers import WRAPPERS
 from stairverify.formats.outputs import choose
 from stairverify.formats.reading import ZIP_MAGIC, summary
 from stairverify.formats.tracing.builder import InputRange
@@ -54,9 +55,11 @@ def read_keras_object(
         if layer is None:  # Keras 3 does not count `a + b` as a layer
             return []
         # A file does not always say where a class came from, but an object does.
-        origin = class_name({"module": type(layer).__module__, "class_name": ""})
-        if origin:
-            raise InputError(f"the layer comes from {origin.rstrip('.')}, and is not supported")
+        for each in (layer, getattr(layer, "layer", layer)):
+            if origin := class_name({"module": type(each).__module__, "class_name": ""}):
+                raise InputError(f"the layer comes from {origin.rstrip('.')}, and is not supported")
+        if class_name(path[-1][0]) in WRAPPERS:
+            return [_array(values) for values in layer.weights]
         larq = sys.modules.get("larq")
         with larq.context.quantized_scope(True) if larq else contextlib.nullcontext():
             return _as_quantized(layer)
@@ -76,7 +79,9 @@ def _as_quantized(layer: Any) -> list[Array]:
     """A layer's weights, through its own quantizers if it is one of QKeras's."""
     weights = layer.get_weights()
     if weights and hasattr(layer, "get_quantizers"):
-        pairs = zip(layer.get_quantizers(), layer.weights, strict=False)
+        folds = hasattr(layer, "get_folded_weights")
+        latent = layer.get_folded_weights() if folds else layer.weights
+        pairs = zip(layer.get_quantizers(), latent, strict=False)
         weights = [quantize(values + 0) if quantize else values + 0 for quantize, values in pairs]
     return [_array(values) for values in weights]
 
@@ -200,11 +205,11 @@ def _vetted(entry: Any) -> Any:
         return entry
     if "class_name" in entry:
         kind = class_name(entry)
-        known = kind in (*LAYERS, *qkeras.QUANTIZERS, *MODELS, *_PLAIN_DATA, *_ENCODINGS)
+        known = kind in (*LAYERS, *WRAPPERS, *qkeras.QUANTIZERS, *MODELS, *_PLAIN_DATA, *_ENCODINGS)
         if kind == "function":
             known = entry["config"] in activations.FUNCTIONS
         elif kind == "TFOpLambda":
-            known = entry["config"]["function"] in TENSORFLOW_FUNCTIONS
+            known = entry["config"]["function"] in tensorflow_functions.FUNCTIONS
         if not known:
             raise InputError(f"it names {kind}, which is never loaded")
         if kind in _QKERAS_LAYERS:

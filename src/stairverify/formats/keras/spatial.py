@@ -9,7 +9,7 @@ import numpy as np
 
 from stairverify.errors import InputError
 from stairverify.formats.keras import activations
-from stairverify.formats.keras.calls import Call
+from stairverify.formats.keras.calls import NEAR_A_TIE, Call
 from stairverify.formats.tracing import operations as ops
 from stairverify.formats.tracing import upsampling, windows
 from stairverify.formats.tracing.operations import Tensor
@@ -92,6 +92,26 @@ def _separable(call: Call, x: Tensor) -> Tensor:
     )
 
 
+def _normalized(body: Callable[[Call, Tensor], Tensor], key: str, call: Call, x: Tensor) -> Tensor:
+    """QKeras folds a batch normalization into a convolution's weights, and then quantizes them."""
+    if not call.model.weights_are_quantized:
+        call.weights[:] = [values for values in call.weights if values.ndim]  # but for a counter
+        kernel, bias = call.take(), call.take(call.config["use_bias"])
+        scale, offset = call.take(call.config["scale"]), call.take()
+        centre, variance = call.take(), call.take()
+        factor = 1 / np.sqrt(variance + call.number(call.config["epsilon"]))
+        factor = factor if scale is None else factor * scale
+        channels = kernel.shape[-2:] if key == "depthwise_quantizer" else -1
+        shifts = factor * ((0 if bias is None else bias) - centre)
+        call.weights[:0] = kernel * factor.reshape(channels), shifts + offset
+        sizes = np.abs(call.weights[0]), np.abs(shifts) + np.abs(offset)
+        for name, folded, size in zip((key, "bias_quantizer"), call.weights, sizes, strict=False):
+            ends = (folded + side * NEAR_A_TIE * size for side in (-1, 1))
+            low, high = (activations.apply(call, call.config.get(name), end) for end in ends)
+            call.note_ties(np.abs(high - low) > 8 * NEAR_A_TIE * size.max(), "QKeras")
+    return body(replace(call, config=call.config | {"use_bias": True}), x)
+
+
 def _activated_layer(
     body: Callable[[Call, Tensor], Tensor], axes: int, call: Call, x: Tensor
 ) -> Tensor:
@@ -167,3 +187,6 @@ for _axes in (1, 2, 3):
 for _name in ("AveragePooling", "GlobalAveragePooling"):
     _body = partial(_quantized_average, _OTHERS[_name])
     LAYERS[f"Q{_name}2D"] = partial(_activated_layer, _body, 2)
+for _name, _key in (("Conv", "kernel_quantizer"), ("DepthwiseConv", "depthwise_quantizer")):
+    _body = partial(_normalized, _CONVOLUTIONS[_name], _key)
+    LAYERS[f"Q{_name}2DBatchnorm"] = partial(_activated_layer, _body, 2)

@@ -19,6 +19,8 @@ from stairverify.model.arrays import Array
 Config: TypeAlias = dict[str, Any]
 # The serialized layers that lead from the outermost model to a layer, each with its siblings.
 LayerPath: TypeAlias = tuple[tuple[Config, list[Config]], ...]
+# Where an archive files a layer's weights, in the order of `get_weights`.
+_PARTS = ("layer", "vars", "cell", "batchnorm", "forward_layer", "backward_layer")
 
 
 @dataclass(frozen=True)
@@ -50,14 +52,23 @@ def _read_archive(content: bytes) -> StoredModel:
             # Keras 2.12 and 2.13 used the longer name.
             layers = group.get("layers") or group.get("_layer_checkpoint_dependencies") or {}
             group = layers.get(_archive_key(layer, siblings), {})
-        variables = group.get("vars", {})
-        if variables and len(variables):
-            stored_name = _text(variables.attrs.get("name", layer_name(layer)))
-            if stored_name != layer_name(layer):
-                raise InputError(f"the weights in its place belong to {stored_name!r}")
-        return [_values(variables[str(number)]) for number in range(len(variables))]
+        return _archived(group, layer)
 
     return StoredModel(serialized, _major(version), weights)
+
+
+def _archived(group: Any, layer: Config | None) -> list[Array]:
+    """A layer's weights, with those of the layers that it is made of."""
+    variables = group.get("vars", {})
+    if layer and len(variables):
+        stored_name = _text(variables.attrs.get("name", layer_name(layer)))
+        if stored_name != layer_name(layer):
+            raise InputError(f"the weights in its place belong to {stored_name!r}")
+    own = [_values(variables[str(number)]) for number in range(len(variables))]
+    parts = (
+        own if key == "vars" else _archived(group[key], None) for key in _PARTS if key in group
+    )
+    return [values for part in parts for values in part]
 
 
 def _archive_key(layer: Config, siblings: list[Config]) -> str:
@@ -81,11 +92,20 @@ def _read_legacy(content: bytes) -> StoredModel:
         group = file["model_weights"].get(layer_name(path[0][0]))
         names = [] if group is None else [_text(name) for name in group.attrs["weight_names"]]
         if len(path) > 1:  # a nested model keeps the weights of all its layers in one list
-            names = [name for name in names if name.split("/")[-2:-1] == [layer_name(path[-1][0])]]
+            names = [name for name in names if _belongs(name, path[-1][0])]
         return [_values(group[name]) for name in names]
 
     version = _major(_text(file.attrs["keras_version"]))
     return StoredModel(_parse(file.attrs["model_config"]), version, weights)
+
+
+def _belongs(name: str, layer: Config) -> bool:
+    """A layer that is made of others has their names in those of its weights."""
+    owners, config = name.split("/")[:-1], layer["config"]
+    if "layer" in config and _belongs(name, config["layer"]):
+        return True
+    is_compound = any(key in config for key in ("layer", "return_sequences", "folding_mode"))
+    return layer_name(layer) in (owners if is_compound else owners[-1:])
 
 
 def _open_hdf5(content: bytes) -> h5py.File:

@@ -22,7 +22,7 @@ def fake_quantize(x: Tensor, low: Array, high: Array, bits: int, is_narrow: bool
     if not (low < high).all():
         raise InputError("its min must be below its max")
     step = (high - low) / np.float32(most - least)
-    zero = np.floor(np.clip(np.float32(least) - low / step, least, most) + np.float32(0.5))
+    zero = _half_up(np.clip(np.float32(least) - low / step, least, most).astype(np.float64))
     real = ops.allow(ops.divide(x, step), absolute=_END_ERROR * most)
     counts = ops.activate_each(real, zero, lambda at: Rounding(_half_up, least - at, most - at))
     return ops.allow(ops.multiply(counts, step), absolute=_END_ERROR * (high - low))
