@@ -18,6 +18,8 @@ from differential.thresholds import examine_properties, examine_tolerances
 from formats.onnx_models import make
 from onnxruntime.quantization import CalibrationMethod, QuantType
 
+from stairverify.formats.models import read_model
+
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 
@@ -116,7 +118,9 @@ def brevitas_float8(is_qonnx, seed, folder):
     def forward(inputs):
         return model(example.new_tensor(inputs).reshape(-1, *SHAPE)).detach().numpy()
 
-    return Subject(path, [forward], input_range)
+    # Witnesses hold in the runtime that replays them, whose sums may differ in the last digit.
+    replay = read_model(path).checked().replay
+    return Subject(path, [partial(np.apply_along_axis, replay, 1), forward], input_range)
 
 
 BY_ONNXRUNTIME = {
