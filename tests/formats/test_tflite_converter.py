@@ -58,6 +58,14 @@ def upsampling(keras):
     )
 
 
+def larq_quantizers(keras):
+    lq = pytest.importorskip("larq", reason="needs the larq extra")
+    quantizers = "ste_sign", "ste_heaviside", lq.quantizers.SteTern(0.3), lq.quantizers.DoReFa(3)
+    x = keras.Input((6,))
+    branches = [lq.quantizers.get(each)(keras.layers.Dense(4)(x)) for each in quantizers]
+    return keras.Model(x, keras.layers.Dense(3)(keras.layers.Concatenate()(branches)))
+
+
 def inverted_residuals(activation, keras):
     """The blocks of MobileNetV3 and EfficientNet, without squeeze-and-excitation."""
     L = keras.layers
@@ -144,6 +152,7 @@ def assert_agrees(path, count, tolerance=0.0):
     [
         (images, "uint8"),
         (mobilenet_v3, "int8"),
+        pytest.param(larq_quantizers, "float", marks=slow),
         pytest.param(efficientnet, "int8", marks=slow),
         *(pytest.param(images, m, marks=slow) for m in ("int8", "float32", "float", "float16")),
         *(pytest.param(a, m, marks=slow) for a in (series, upsampling) for m in ("int8", "float")),

@@ -23,7 +23,16 @@ from stairverify.formats.tracing.builder import UNBOUNDED
 
 EVERY_INT8 = np.arange(-128, 128)
 SOME_OTHERS = "conv, uint8", "bilinear, uint8", "conv, int16", "dense, int16", "add, int16"
-NOT_IN_MICRO = "relu -1", "relu 0", "reshape by shape", "tile", "sign", "fake quant", "conv 3d"
+NOT_IN_MICRO = (
+    "relu -1",
+    "relu 0",
+    "reshape by shape",
+    "tile",
+    "sign",
+    "fake quant",
+    "conv 3d",
+    "select",
+)
 WIDE_IN_MICRO = (
     "dense",
     "conv",

@@ -230,9 +230,7 @@ REFUSED = {
         op("QUANTIZE", [T((1, 4))], T((1, 4), "int16", 0.1, 5))
     ),
     "LOG.*only on quantized values": lambda: make(on_floats("LOG")),
-    "disagree on its fused activation": lambda: make(
-        dense(logits(), 2, fusedActivationFunction=TANH)
-    ),
+    "fused activation is not": lambda: make(dense(logits(), 2, fusedActivationFunction=TANH)),
     "follows a softmax": lambda: make(dense(probabilities(logits()), 2)),
     "MUL.*multiplies two different values": gated,
     "ADD.*powers of two": lambda: make(

@@ -250,6 +250,26 @@ def _conv_3d(rng, dtype):
     return op("CONV_3D", operands, T((1, 3, 2, 5, 3)), "Conv3D", **fields)
 
 
+def _compared(kind):
+    def case(rng, dtype):
+        x, limits = T((1, 9)), const(np.resize([0, 6, 1.3], 9), dtype)
+        operands = [op("RELU6", [x], T((1, 9))), limits][:: rng.choice([1, -1])]
+        holds = op(kind, operands, T((1, 9), "bool"))
+        branches = [_constant(rng, (9,), dtype), const(0.5, dtype)]
+        return op(
+            "ADD",
+            [op("SELECT_V2", [holds, *branches], T((1, 9))), op("CAST", [holds], T((1, 9)))],
+            T((1, 9)),
+        )
+
+    return case
+
+
+def _masked(rng, dtype):
+    x = T((3, 3))
+    return op("SELECT", [const([1, 0, 1], "bool"), x, op("NEG", [x], T((3, 3)))], T((3, 3)))
+
+
 def _rounded(kind):
     return lambda rng, dtype: op(kind, [op("RELU6", [T((1, 9))], T((1, 9)))], T((1, 9)))
 
@@ -355,6 +375,10 @@ _FLOAT = {
     "cumsum backwards": _moving(
         "CUMSUM", [1], (1, 3, 4, 2), "Cumsum", exclusive=True, reverse=True
     ),
+    **{
+        kind.lower(): _compared(kind) for kind in ("GREATER", "GREATER_EQUAL", "LESS", "LESS_EQUAL")
+    },
+    "select": _masked,
     "add n": _filled,
     "conv 3d": _conv_3d,
     "quantize": _converted,

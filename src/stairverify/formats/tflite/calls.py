@@ -111,7 +111,7 @@ class Call:
     def fused(self) -> Bounds:
         code = self.options.FusedActivationFunction() if self.options else 0
         if code not in _FUSED:
-            raise InputError("runtimes disagree on its fused activation: make that its own layer")
+            raise InputError("its fused activation is not supported: make that its own layer")
         return _FUSED[code]
 
     def clipped(self, x: Tensor, bounds: Bounds) -> Tensor:

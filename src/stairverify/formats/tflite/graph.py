@@ -14,6 +14,7 @@ from stairverify.formats.tflite import (
     endings,
     functions,
     layers,
+    logic,
     products,
     resizing,
     shapes,
@@ -30,7 +31,7 @@ from stairverify.formats.tracing.watching import watch
 
 OPERATORS = {
     kind: operator
-    for module in (layers, arithmetic, elementwise, functions, endings, shapes, resizing)
+    for module in (layers, arithmetic, elementwise, functions, endings, shapes, resizing, logic)
     for kind, operator in module.OPERATORS.items()
 }
 _TAKE_PROBABILITIES = ("RESHAPE", "SQUEEZE", "EXPAND_DIMS", "SHAPE", "QUANTIZE", "DEQUANTIZE")
@@ -160,7 +161,7 @@ def _varies(value: Tensor) -> bool:
 def _typed(value: Tensor, tensor: StoredTensor) -> Tensor:
     if not _varies(value):
         return np.asarray(value).astype(tensor.dtype, copy=False)
-    if not (tensor.dtype == np.float32 or tensor.is_quantized):
+    if not (tensor.dtype.name in ("float32", "bool") or tensor.is_quantized):
         raise InputError(f"{tensor.dtype.name} is supported only for constants")
     return value
 

@@ -17,7 +17,7 @@ FULL_INTEGER = (
     "[tf.lite.OpsSet.TFLITE_BUILTINS_INT8], or without optimizations"
 )
 _NEWER_CODE = 10  # the place of `builtin_code` in its table
-_TYPES = ("float32", "float16", "int8", "uint8", "int16", "int32", "int64")
+_TYPES = ("float32", "float16", "int8", "uint8", "int16", "int32", "int64", "bool")
 LEVELS = ("int8", "uint8", "int16")  # the types of quantized values
 _SHARED_OPTIONS = {
     **dict.fromkeys(("MAX_POOL_2D", "AVERAGE_POOL_2D"), "POOL2D"),
