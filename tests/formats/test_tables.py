@@ -174,6 +174,10 @@ def test_another_code_page_is_never_garbled_in_silence(name, encoding, table, tm
             table(content, flags)
 
 
+def test_a_name_may_hold_control_characters(table):
+    assert table("n,a,b,c\n\x1b[32mA\x1b[0m,1,2,3").identifiers == ["\x1b[32mA\x1b[0m"]
+
+
 def test_raw_bytes_that_spell_a_table_are_raw_on_request(table):
     assert table("1,2", "--raw-type uint8", name="t.bin").inputs.tolist() == [[49, 44, 50]]
 

@@ -18,6 +18,8 @@ ZIP_MAGIC = b"PK"
 # The few words in a table cannot tell code pages apart, so only one is offered, and is noted.
 _ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 _RESAVE = ": if names look wrong, save it as UTF-8"
+# chardet takes control characters for binary data, but a name may hold them.
+_WITHOUT_CONTROLS = bytes.maketrans(bytes([*range(1, 9), *range(14, 32)]), b" " * 26)
 _DOS_END = "\x1a"
 
 
@@ -109,17 +111,15 @@ def read_text(stream: io.BufferedIOBase, notes: list[str]) -> str:
 
     content = read_all(stream, 2 * MAX_TEXT_BYTES)  # UTF-16 takes two bytes for a digit
     encoding = chardet.detect(
-        content.removesuffix(_DOS_END.encode()),
+        content.translate(_WITHOUT_CONTROLS),
         max_bytes=len(content) + 1,
         include_encodings=_ENCODINGS,
         compat_names=False,
     )["encoding"]
-    if encoding is None:
-        raise InputError("it is not text, or holds NUL or other control characters: remove them")
-    text = io.TextIOWrapper(io.BytesIO(content), encoding, "replace").read()
-    within_limit(len(text), MAX_TEXT_BYTES, "bytes of text")
-    if "\0" in text:
+    text = encoding and io.TextIOWrapper(io.BytesIO(content), encoding, "replace").read()
+    if text is None or "\0" in text:
         raise InputError("it is not text, or holds a NUL character: remove it")
+    within_limit(len(text), MAX_TEXT_BYTES, "bytes of text")
     if encoding == "cp1252":
         notes.append(f"its encoding is not Unicode, and is taken for Windows-1252{_RESAVE}")
     elif "\ufffd" in text:

@@ -66,6 +66,10 @@ def value_of(cell: str, decimal: Decimal = None) -> float | None:
     return _TRUTH.get(text.lower())
 
 
+def truth_of(cell: str) -> float:
+    return _TRUTH[cell.strip().lower()]
+
+
 def is_fraction(cell: str) -> bool:
     return bool((value_of(cell) or 0) % 1)
 

@@ -44,9 +44,9 @@ def read_part(file: DataFile) -> Dataset:
         if not (is_bin and file.raw_type):
             with open_content(file) as found:
                 return _from_table(found) if isinstance(found, Table) else _from_array(found, file)
-    except InputError:
+    except InputError as error:
         if not (is_bin and may_be_raw(file)):
-            raise
+            raise InputError(f"{error}{'; if it is raw, give --raw-type' * is_bin}") from None
     file.notes.clear()
     with about(file.path):
         return _from_array(Stored("raw", read_raw(read_bytes(file.path), file)), file)

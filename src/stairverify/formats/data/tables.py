@@ -119,8 +119,9 @@ class Table(Layout):
     def _parsed(self, records: list[str], columns: Sequence[Column]) -> Array:
         """With NaN for a cell that has no value."""
         decimal, places = self.file.decimal, [column.at for column in columns]
-        lines = [r.replace(cells.THOUSANDS_MARK[decimal], "?").replace(",", ".") for r in records]
-        truths: Any = {column.at: value_of for column in columns if column.kind is Kind.TRUTH}
+        thousands = cells.THOUSANDS_MARK[decimal]  # NumPy must refuse a number that holds one
+        lines = [r.replace(thousands, "?").replace(",", ".").replace("\n", " ") for r in records]
+        truths: Any = {column.at: cells.truth_of for column in columns if column.kind is Kind.TRUTH}
         try:
             return _load(lines, usecols=places, converters=truths)
         except ValueError:  # thousands, a typographic minus, or a fault
