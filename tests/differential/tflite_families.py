@@ -126,6 +126,8 @@ def converted(architecture, seed, folder, wide=False):
     """
     kind, softmax, (low, high) = TYPES[seed % 4], seed // 4 % 2, (UNIT, SYMMETRIC)[seed // 8 % 2]
     kind = "float32" if wide else kind
+    if kind == "none" and architecture in ("softplus", "mish"):
+        pytest.skip("the converter writes a LOG, which is not read on floats")
     classes = 10 if kind == "float32" else 3  # optimized kernels dequantize in blocks of eight
     pixels = random_pixels(np.random.default_rng(0), 100, SIZE).reshape(-1, *SHAPE)
     calibration = (low + (high - low) * pixels / 255).astype(np.float32)

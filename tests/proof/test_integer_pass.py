@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from audit.proofs import whole_numbers
-from formats.tflite_models import run
+from formats.tflite_models import T, const, make, op, run
 
 import stairverify as sv
 from stairverify.model.allowance import Allowance
@@ -59,6 +59,37 @@ def test_it_equals_the_reference_kernels(name, data_dir):
     low, high = compiled(points, compiled.memory())
     assert np.array_equal([low, high], [net(points)] * 2)
     assert (run(path.read_bytes(), points).argmax(axis=1) == low.argmax(axis=1)).all()
+
+
+@pytest.mark.parametrize("runtime", ["litert-reference", "litert"])
+@pytest.mark.parametrize("dtype", ["int8", "int16"])
+def test_tables_give_the_runtime_s_levels_or_a_doubt(dtype, runtime, tmp_path):
+    rng, unit = np.random.default_rng(0), 1 if dtype == "int8" else 2**-8
+
+    def dense(x, size):
+        weights = const(rng.integers(-127, 128, (size, x.shape[1])), "int8", 0.0043)
+        return op(
+            "FULLY_CONNECTED",
+            [x, weights, None],
+            T((1, size), dtype, 0.047 * unit),
+            "FullyConnected",
+        )
+
+    x = dense(T((1, 4), dtype, 0.031 * unit), 6)
+    bent = op("LEAKY_RELU", [x], T((1, 6), dtype, 0.033 * unit), "LeakyRelu", alpha=-0.3)
+    x = dense(bent, 5)
+    gate = op("LOGISTIC", [x], T((1, 5), dtype, *((2**-8, -128) if unit == 1 else (2**-15, 0))))
+    content = make(dense(op("MUL", [x, gate], T((1, 5), dtype, 0.029 * unit)), 3))
+    (tmp_path / "model.tflite").write_bytes(content)
+    net = sv.load(tmp_path / "model.tflite", runtime=runtime)
+    points = rng.integers(-120 / unit, 120 / unit, (300, 4)).astype(float)
+    compiled = IntegerPass(net, sv.Box.around(np.zeros(4), 120 / unit, step=1))
+    expected = run(content, points, "reference" if runtime.endswith("reference") else "xnnpack")
+    low, high = compiled(points, compiled.memory())
+    assert not ((expected < low) | (expected > high)).any()
+    assert runtime == "litert" or (low == high).all(axis=1).mean() > 0.5
+    low, high = compiled.by_intervals(points)
+    assert ((low <= expected) & (expected <= high)).all()
 
 
 def test_a_sum_within_its_error_of_a_jump_is_doubtful():

@@ -60,8 +60,8 @@ def _power(call: Call) -> Tensor:
 def _only_on_levels(make: Callable[[Call], Table], call: Call) -> Tensor:
     if not call.is_quantized(0):
         raise InputError(
-            "it is supported only on quantized values: convert the model to int8, or use another "
-            "function in its place"
+            "it is supported only on quantized values: convert the model to int8, or if it is "
+            "part of a softplus or a Mish, give the Keras model"
         )
     return _looked_up(call, make(call))
 
