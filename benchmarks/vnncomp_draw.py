@@ -1,103 +1,119 @@
-"""Draw ReLU instances of VNN-COMP 2021 at random, as a folder for `vnncomp.py`.
+"""Draw instances of VNN-COMP 2021 to 2024 at random, as a folder for `vnncomp.py`.
 
-    python benchmarks/vnncomp_draw.py vnncomp2021 vnncomp2021_results FOLDER \\
-        --without DATA/vnncomp/answers.csv
+    python benchmarks/vnncomp_draw.py CHECKOUTS FOLDER --without DATA/vnncomp/answers.csv
 
-The first two are checkouts of the GitHub repositories of those names. See docs/comparison.md.
+CHECKOUTS holds each year's two GitHub repositories, under their own names. See docs/comparison.md.
 """
 
 import argparse
 import csv
+import gzip
 import random
-import shutil
+import re
 from collections import Counter, defaultdict
 from itertools import chain, zip_longest
 from pathlib import Path
 from typing import NamedTuple
 
-BENCHMARKS = [
-    "acasxu",
-    "cifar10_resnet",
-    "eran",
-    "marabou-cifar10",
-    "mnistfc",
-    "oval21",
-    "verivital",
+# Each year's benchmarks and results, and its entrants' files with the winner's among them.
+YEARS = [
+    ("vnncomp2021", "vnncomp2021_results", "results_csv/*.csv", "a-b-CROWN"),
+    *(
+        (f"vnncomp{year}_benchmarks", f"vnncomp{year}_results", "*/results.csv", "alpha_beta_crown")
+        for year in (2022, 2023, 2024)
+    ),
 ]
-ANSWERS = {"holds": "unsat", "UNSAT": "unsat", "violated": "sat", "SAT": "sat"}
+ANSWERS = {"holds": "unsat", "unsat": "unsat", "violated": "sat", "sat": "sat"}
+RENAMED = {"mnist_fc": "mnistfc", "collins_yolo_robustness": "collins_aerospace_benchmark"}
 
 
 class Instance(NamedTuple):
     model: Path
     spec: Path
     timeout_s: str
-    answer: str | None
+    answer: str
+    winner_s: float | None  # if it gave that answer
 
 
-def read_csv(path: Path) -> list[list[str]]:
+def read_csv(path):
     with path.open(newline="") as stream:
         return [row for row in csv.reader(stream) if row]
 
 
-def agreed_answers(results: Path) -> dict[tuple[Path, Path], str]:
-    """An answer needs two entrants, and twice as many as gave the opposite one."""
-    votes: dict[tuple[Path, Path], Counter[str]] = defaultdict(Counter)
-    for entrant in (results / "results_csv").glob("*.csv"):
-        # An instance that is listed twice still gets one vote from each entrant.
-        given = {(Path(row[1]), Path(row[2])): row[4] for row in read_csv(entrant)}
-        for (model, spec), word in given.items():
-            if word in ANSWERS:
-                files = model.relative_to("benchmarks"), spec.relative_to("benchmarks")
-                votes[files][ANSWERS[word]] += 1
-    return {
-        files: answer
-        for files, counts in votes.items()
-        for answer, count in counts.items()
-        if count >= max(2, 2 * (counts.total() - count))
-    }
+def names(model, spec):
+    return Path(model).name, Path(spec).name
 
 
-def relu_instances(
-    source: Path, benchmark: str, answers: dict[tuple[Path, Path], str]
-) -> list[Instance]:
-    instances = {}
-    for model, spec, timeout in read_csv(source / benchmark / f"{benchmark}_instances.csv"):
-        if "SIGMOID" not in model:
-            files = Path(benchmark, model), Path(benchmark, spec)
-            instances[files] = Instance(*files, timeout, answers.get(files))
-    return list(instances.values())
+def verdicts(results, pattern):
+    """By benchmark and files: each entrant's answer and seconds."""
+    found = defaultdict(dict)
+    for entrant in results.glob(pattern):
+        for row in read_csv(entrant):
+            if len(row) > 5 and (answer := ANSWERS.get(row[4].lower())):
+                found[row[0], *names(*row[1:3])][str(entrant)] = answer, float(row[5])
+    return found
 
 
-def main() -> None:
+def stored(path):
+    return next((each for each in (path, Path(f"{path}.gz")) if each.is_file()), None)
+
+
+def answered(checkouts):
+    """By benchmark: its instances as their latest year has them, each with its two files.
+
+    An answer needs two entrants, and twice as many as gave the opposite one.
+    """
+    found = defaultdict(dict)
+    for source, results, pattern, winner in YEARS:
+        given = verdicts(checkouts / results, pattern)
+        for listing in sorted((checkouts / source).glob("benchmarks/*/*instances.csv")):
+            folder = listing.parent
+            name = re.sub(r"_20\d\d$", "", RENAMED.get(folder.name, folder.name))
+            for model, spec, timeout in read_csv(listing) if name != "test" else ():
+                entrants = given[folder.name, *names(model, spec)]
+                votes = Counter(answer for answer, _ in entrants.values())
+                answer, count = max(votes.items(), key=lambda vote: vote[1], default=("", 0))
+                files = stored(folder / model), stored(folder / spec)
+                if all(files) and count >= max(2, 2 * (votes.total() - count)):
+                    times = (s for who, (a, s) in entrants.items() if winner in who and a == answer)
+                    paths = (Path(name, each.removesuffix(".gz")) for each in (model, spec))
+                    instance = Instance(*paths, timeout.strip(), answer, next(times, None))
+                    found[name][names(*instance[:2])] = instance, files
+    return found
+
+
+def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("competition", type=Path)
-    parser.add_argument("results", type=Path)
+    parser.add_argument("checkouts", type=Path)
     parser.add_argument("folder", type=Path)
+    parser.add_argument("--benchmarks", nargs="+", help="(default: all)")
     parser.add_argument("--count", type=int, default=100)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--without", type=Path, metavar="ANSWERS.csv", help="instances to skip")
+    parser.add_argument("--winner-within", type=float, metavar="SECONDS", help="only such ones")
+    parser.add_argument("--without", type=Path, nargs="+", default=[], metavar="ANSWERS.csv")
     options = parser.parse_args()
 
-    source, answers = options.competition / "benchmarks", agreed_answers(options.results)
-    skipped_rows = read_csv(options.without) if options.without else []
-    skipped = {(Path(model), Path(spec)) for model, spec, *_ in skipped_rows}
-    generator, pools = random.Random(options.seed), []
-    for benchmark in BENCHMARKS:
-        instances = relu_instances(source, benchmark, answers)
-        answered = [instance for instance in instances if instance.answer]
-        print(f"{benchmark}: {len(answered)} of {len(instances)} have an agreed answer")
-        pool = [each for each in answered if (each.model, each.spec) not in skipped]
+    skipped = {names(*row[:2]) for path in options.without for row in read_csv(path)}
+    generator, pools, found = random.Random(options.seed), [], answered(options.checkouts)
+    for benchmark in options.benchmarks or sorted(found):
+        pool = [entry for key, entry in found[benchmark].items() if key not in skipped]
+        if limit := options.winner_within:
+            pool = [entry for entry in pool if (entry[0].winner_s or limit + 1) <= limit]
+        print(f"{benchmark}: {len(pool)} to draw from")
         pools.append(generator.sample(pool, len(pool)))
     # The benchmarks take turns, so an unfinished run is an even sample too.
     drawn = [each for each in chain(*zip_longest(*pools)) if each][: options.count]
 
-    for file in {file for instance in drawn for file in (instance.model, instance.spec)}:
-        (options.folder / file).parent.mkdir(parents=True, exist_ok=True)
-        shutil.copyfile(source / file, options.folder / file)
+    for instance, files in drawn:
+        for name, file in zip(instance[:2], files, strict=True):
+            (target := options.folder / name).parent.mkdir(parents=True, exist_ok=True)
+            content = file.read_bytes()
+            target.write_bytes(gzip.decompress(content) if file.suffix == ".gz" else content)
     with (options.folder / "answers.csv").open("w", newline="") as stream:
-        csv.writer(stream, lineterminator="\n").writerows([Instance._fields, *drawn])
+        rows = [Instance._fields, *(instance for instance, _ in drawn)]
+        csv.writer(stream, lineterminator="\n").writerows(rows)
 
 
 if __name__ == "__main__":
