@@ -10,6 +10,7 @@ import numpy as np
 
 from stairverify_audit.files import RefusalError, require
 from stairverify_audit.network import Network
+from stairverify_audit.order import refuted_by_order
 from stairverify_audit.root import Root
 from stairverify_audit.search import Search
 from stairverify_audit.statement import Certificate
@@ -18,11 +19,13 @@ from stairverify_audit.statement import Certificate
 def replay(network: Network, certificate: Certificate) -> bool:
     """It refuses unless the steps refute every violation."""
     require(certificate.header["network"] == network.digest, "it is about another network")
-    root, refuted = Root(network, certificate), set()
+    root, refuted = Root(network, certificate), set[int]()
     for rule, witness in certificate.steps():
         if rule == "search":
             root.refresh(len(root.layers))
             search = Search(root, certificate, **witness)
+        elif rule == "order":
+            refuted.update(refuted_by_order(network, certificate))
         elif rule == "conclude":
             refuted.update(search.refuted())
         else:

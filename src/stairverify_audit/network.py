@@ -48,7 +48,7 @@ class Layer:
 class Network(Archive):
     def __init__(self, path: Path) -> None:
         super().__init__(path, "stairverify-network", 2, 3)
-        entries, function, room = self.header["layers"], cache(self._function), MOST_WEIGHTS
+        entries, function, room = self.header["layers"], cache(self.function), MOST_WEIGHTS
         self.inputs = self.size = entries[0]["shape"][1] // len(entries[0]["inputs"] or [0])
         require(self.inputs <= MOST_WEIGHTS, "it has too many inputs")
         self.layers, outputs = list[Layer](), {0: np.arange(self.inputs)}
@@ -87,7 +87,7 @@ class Network(Archive):
         self.has_allowance = any(entry["allowance"] for entry in entries)
         self.input_type = np.dtype(str(self.header["input_type"] or "float64"))
 
-    def _function(self, index: int | None) -> Function:
+    def function(self, index: int | None) -> Function:
         names = (f"activation{index}.{part}" for part in ("breakpoints", "slopes", "intercepts"))
         return IDENTITY if index is None else Function(*map(self.floats, names))
 

@@ -23,7 +23,7 @@ class Nodes:
         # The range of `W v + b`. The slack covers how far a sum may lie from that, and the rounding
         # in a bound for each unit of a dual.
         self.centre, self.reach, self.slack = np.zeros((3, *limits.shape[1:]))
-        ends = self._narrowed(self.inputs, *grid.inward(*limits[..., self.inputs]))
+        ends = self.narrowed(self.inputs, *grid.inward(*limits[..., self.inputs]))
         self._set_outputs(self.inputs, *ends)
 
     def refresh(self, layer: Layer, exactly: bool | None = None) -> None:
@@ -36,7 +36,7 @@ class Nodes:
             (base, picks, constants), sums = layer.base, self.limits[..., layer.base[0].own]
             slack += self.slack[:, base.own] @ np.abs(picks).T
             sums = sums @ picks.clip(0).T + sums[::-1] @ picks.clip(max=0).T + constants
-            self._narrowed(own, sums[0] - slack, sums[1] + slack)
+            self.narrowed(own, sums[0] - slack, sums[1] + slack)
         centre = self.centre[:, own] = self.middle[:, layer.reads] @ layer.weights.T + layer.bias
         reach = self.reach[:, own] = self.half[:, layer.reads] @ layer.absolute.T
         self.slack[:, own], ends = slack, np.array([centre - reach - slack, centre + reach + slack])
@@ -45,7 +45,7 @@ class Nodes:
                 pieces = layer.table.locate(end + [[-4], [4]] * slack)
                 rows = np.flatnonzero(exactly | (pieces[0] < pieces[1]) | (slack[0] < 1e-300))
                 self._make_exact(layer, side, rows, error[0, rows], end)
-        graph = self.graphs[layer] = layer.table.graph(*self._narrowed(own, *ends))
+        graph = self.graphs[layer] = layer.table.graph(*self.narrowed(own, *ends))
         self._set_outputs(own, -graph.below.max(axis=0), graph.above.max(axis=0))
 
     def _make_exact(self, layer: Layer, side: int, rows: Array, error: Array, ends: Array) -> None:
@@ -61,7 +61,7 @@ class Nodes:
         is_exact = (sizes + np.abs(bias)) * UNIT < np.minimum(of_terms, grain(bias))
         ends[rows] = np.where(is_exact & ((error == 0) | at_corner), sums + bias, ends[rows])
 
-    def _narrowed(self, own: slice, low: Array, high: Array) -> Array:
+    def narrowed(self, own: slice, low: Array, high: Array) -> Array:
         lower, upper = limits = self.limits[..., own]
         lower[:], upper[:] = np.fmax(lower, low), np.fmin(upper, high)
         self.is_empty |= (lower > upper).any(axis=1)

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from stairverify_audit.files import Array, require
+from stairverify_audit.forward import carry_forward
 from stairverify_audit.graphs import UNIT
 from stairverify_audit.lagrangian import Lagrangian
 from stairverify_audit.network import Layer
@@ -72,11 +73,17 @@ class Search:
         nodes.is_empty[row[(sign == 0) & (bounds < 0)]] = True
         np.maximum.at(lower, (row[sign < 0], at[sign < 0]), -bounds[sign < 0])
         np.minimum.at(upper, (row[sign > 0], at[sign > 0]), bounds[sign > 0])
-        for at, each in enumerate(ids):
-            if each:
-                self.open[each] = self.open[each][0], nodes.limits[:, at].copy(), nodes.is_empty[at]
-            else:
-                self.whole = nodes.limits[:, at]
+        self._keep(ids, nodes)
+
+    def forward(self, node: Array, bends: Array, slopes: Array) -> None:
+        free = self.live[self.live < self.grid.step.size]
+        nodes = self._nodes(node, node.size * (free.size + 1))
+        given = np.full(nodes.limits.shape, np.nan)
+        is_given = np.unpackbits(bends.astype(np.uint8))[: node.size * self.neurons.size]
+        row, neuron = is_given.reshape(node.size, -1).nonzero()
+        given[:, row, self.neurons[neuron]] = slopes.reshape(-1, 2).T
+        carry_forward(nodes, self.layers, free, given, self.objectives.own.start)
+        self._keep(node, nodes)
 
     def inherit(self, node: Array) -> None:
         for lower, upper in (self.open[each][1] for each in node):
@@ -145,6 +152,13 @@ class Search:
         is_plain = np.abs(self.picks).sum(axis=1) == np.count_nonzero(picks, axis=1)
         holds = is_plain[:, None] & (least >= -self.constants[:, None])
         return bool((~(cases @ ~holds)).any(axis=0).all())
+
+    def _keep(self, ids: Array, nodes: Nodes) -> None:
+        for at, each in enumerate(ids):
+            if each:
+                self.open[each] = self.open[each][0], nodes.limits[:, at].copy(), nodes.is_empty[at]
+            else:
+                self.whole = nodes.limits[:, at]
 
     def _spread(self, count: int, values: Array, quantities: Array) -> Array:
         spread = np.zeros((count, self.whole.shape[1]))

@@ -22,6 +22,9 @@ _RULES = {  # their fields and types. A step names its rule by its place here
     "inherit": "node:u4",
     "close": "node:u4",
     "conclude": "",
+    "twins": "lines:u1 layer:u4 other:u4 neuron:u4 twin:u4 ratio:f8 planes:f8",
+    "order": "",
+    "forward": "node:u4 bends:u1 slopes:f4",
 }
 FIELDS = {rule: dict(field.split(":") for field in text.split()) for rule, text in _RULES.items()}
 

@@ -11,13 +11,17 @@ from random_models import deep_problem, tiny_problem
 import stairverify as sv
 from stairverify.model.allowance import Allowance
 from stairverify.model.enclosure import enclosure_of
+from stairverify.model.joining import Member, joined
 from stairverify.model.smooth import SMOOTH
 from stairverify.model.violation import Violation
+from stairverify.search.deeppoly import TIGHTEST, bound_rows
 from stairverify.search.settings import Settings
+from stairverify.search.twins import find_twins
 from stairverify.verifiers import check
 from stairverify_audit.__main__ import main
 from stairverify_audit.statement import FIELDS
 
+TWINS = {}  # of the networks that have some
 COUNTS = sv.steps(np.arange(-3, 4) + 0.5, np.arange(-3, 5))
 
 
@@ -101,6 +105,24 @@ def smooth(seed):
     return sv.Network(_dense(rng, (3, 5, 4, 3), [*functions, None])), sv.Box.around(np.zeros(3), 1)
 
 
+def twinned(seed):
+    """A network less its quantized copy, whose neurons are in another order."""
+    rng, relu = np.random.default_rng(seed), sv.relu()
+    layers, order = _dense(rng, (40, 12, 12, 3), [relu, relu, None]), np.arange(40)
+    copies, fine = [], sv.steps(np.arange(60) + 0.5, np.arange(61))
+    for layer in layers:
+        rows = rng.permutation(layer.size) if layer.activation else np.arange(3)
+        units = (40 if layer.activation else 1) / (40 if copies else 1)
+        weights = np.round(64 * layer.weights[rows][:, order]) / 64 * units
+        bias = layer.bias[rows] * (40 if layer.activation else 1)
+        copies.append(sv.Layer(weights, bias, layer.activation and fine))
+        order = rows
+    joint = joined([Member(sv.Network(layers)), Member(sv.Network(copies))])
+    net = sv.Network([*joint.network.layers, sv.Layer(np.kron([1, -1], np.eye(3)), np.zeros(3))])
+    TWINS[net] = find_twins(joint)
+    return net, sv.Box.around(rng.normal(size=40) / 4, 0.1)
+
+
 FAMILIES = (
     tiny,
     deep,
@@ -112,6 +134,7 @@ FAMILIES = (
     whole_numbers,
     pixels,
     smooth,
+    twinned,
 )
 
 
@@ -123,9 +146,15 @@ def barely_true(family, seed, folder, settings=Settings(attack=False)):  # noqa:
     (net, box), rows = family(seed), np.eye(3) - np.roll(np.eye(3), 1, axis=1)
     best = [sv.maximize(net, box, row, Settings(most_nodes=300)) for row in rows]
     room = [each.upper + 0.01 * (seed % 2) * abs(each.upper) + 1e-5 for each in best]
+    if twins := TWINS.get(net):  # so near to the root's bound that the proof needs all its digits
+        room = bound_rows(net, box, rows, replace(TIGHTEST, twins=twins)).objectives.upper + 1e-9
     violations = [Violation([row], [-limit]) for row, limit in zip(rows, room, strict=True)]
     settings = replace(settings, most_nodes=3000)
-    return check(net, box, violations, settings=settings, certificates=folder), net, best
+    return (
+        check(net, box, violations, settings=settings, certificates=folder, twins=twins),
+        net,
+        best,
+    )
 
 
 def audit(certificate, network=None):

@@ -20,6 +20,7 @@ from audit.proofs import (
     pixels,
     quantized_ends,
     smooth,
+    twinned,
     two_steps,
     whole_numbers,
     wide,
@@ -44,7 +45,7 @@ SAMPLES = [(family, 1) for family in FAMILIES]
 
 
 def test_it_is_small_and_needs_only_numpy_and_scipy():
-    assert sum(len(path.read_text().splitlines()) for path in SOURCES) <= 1100
+    assert sum(len(path.read_text().splitlines()) for path in SOURCES) <= 1500
     script = "import sys, stairverify_audit.__main__; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert not [name for name in loaded if re.match(r"(stairverify|numba|scipy\.optimize)\b", name)]
@@ -308,18 +309,26 @@ FORGERIES = {
     "its patterns are not of steps": [(two_steps, with_a_sloped_piece, 1)],
     "its patterns fix a neuron twice": [(two_steps, first("patterns", order=np.zeros_like), 1)],
     "a pattern has no node": [(two_steps, with_no_survivor, 1)],
+    "its twins are not in order": [
+        (twinned, first("twins", twin=np.zeros_like), 1),
+        (twinned, first("twins", ratio=np.negative), 1),
+        (twinned, first("twins", other=lambda other: other + 3), 1),
+    ],
     "it combines hidden sums": [(quantized_ends, first("search", sources=lambda _: [3]), 1)],
     "a layer's outputs lie on no grid": [
         (quantized_ends, first("search", sources=lambda _: [2]), 1)
     ],
     "it closes a node that is not shown to be empty": [
         (five_layers, without_the_last("bound"), 1),
+        (five_layers, lambda f: [w.update(slopes=-w["slopes"]) for w in f.of("forward")], 1),
         (convolved, lambda f: [w.update(duals=-w["duals"]) for w in f.of("bound")], 1),
     ],
     "its steps leave a violation open": [
         (five_layers, without_the_last("close"), 1),
         (whole_numbers, first("search", constants=lambda constants: constants - 3), 1),
         (wide, lambda forgery: forgery.steps.clear(), 1),
+        (twinned, first("twins", planes=np.zeros_like), 1),
+        (twinned, first("twins", twin=lambda twin: np.roll(twin, 1)), 1),
     ],
     "it derives the same limits too often": [
         (wide, lambda f: f.steps.extend([("substitute", f.of("substitute")[0])] * 1500), 1)
@@ -336,6 +345,7 @@ OTHERS = (
     "it unpacks to too much",
     "a step is too large",
     "its convolutions have",
+    "its order is not",  # in tests/questions/test_two_models.py
 )
 
 
@@ -390,7 +400,7 @@ def test_a_small_file_cannot_ask_for_much_memory(proof, tmp_path, capsys):
     forgery.network |= {"layer0.kernel": np.zeros((1, 1, 10**4)), "layer0.bias": np.zeros(10**4)}
     assert forgery.audit() == 2
     complaints = capsys.readouterr().err
-    assert all(complaint in complaints for complaint in OTHERS[1:])
+    assert all(complaint in complaints for complaint in OTHERS[1:-1])
 
 
 def test_damage_anywhere_in_a_file_gives_one_line(proof, tmp_path, capsys):

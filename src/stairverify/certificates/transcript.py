@@ -15,11 +15,12 @@ Step = tuple[str, Witness]
 
 @dataclass(eq=False)
 class _Part:
-    """A pass over the whole box, or a search that starts from one."""
+    """A pass over the whole box, a search that starts from one, or a lone step."""
 
     start: "_Part | None" = None
     steps: list[Step] = field(default_factory=list)
     refuted: set[int] = field(default_factory=set)
+    is_pass: bool = True
     live: list[Array] = field(default_factory=list)  # in a pass: of the input, then of each layer
 
     @property
@@ -48,6 +49,8 @@ class Transcript:
         elif rule == "root":
             self._parts.append(_Part())
             self._merges, self._substitutions = bool(witness["merges"]), []
+        elif rule == "order":
+            self._parts.append(_Part(steps=[(rule, {})], is_pass=False))
         elif rule == "substitute":
             self._substitutions.append(witness)
         elif rule == "layer":
@@ -60,6 +63,8 @@ class Transcript:
                 self._add(rule, {})
         elif rule == "slopes":
             self._add(rule, self._slopes(**witness))
+        elif rule == "twins":
+            self._add(rule, self._twins(**witness))
         elif rule == "search":
             self._add(rule, self._search(**witness))
         else:
@@ -89,9 +94,20 @@ class Transcript:
         whole[:, part.live[layer + 1]] = slopes
         return {"lines": number, "layer": np.array(layer), "slopes": whole}
 
+    def _twins(self, lines: Array, stage: Array, other: Array, **witness: Array) -> Witness:
+        part = self._parts[-1]
+        ours, theirs = part.stages[int(stage)], part.stages[int(other)]
+        witness["neuron"] = part.live[ours + 1][witness["neuron"]]
+        witness["twin"] = part.live[theirs + 1][witness["twin"]]
+        return witness | {
+            "lines": self._number(lines),
+            "layer": np.array(ours),
+            "other": np.array(theirs),
+        }
+
     def _search(self, root: Array, levels: Array, picks: Array, **witness: Array) -> Witness:
-        start = [part for part in self._parts if not part.start][int(root)]
-        self._parts.append(_Part(start))
+        start = [part for part in self._parts if part.is_pass][int(root)]
+        self._parts.append(_Part(start, is_pass=False))
         sources, base = start.stages[0] + 1 if levels else 0, (start.stages or [0])[-1]
         firsts = np.cumsum([0, *self._sizes])
         live = np.concatenate([*map(np.add, start.live, firsts)][sources:])

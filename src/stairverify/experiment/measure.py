@@ -50,6 +50,7 @@ def measure(
                     "direction": (np.sign(change) * (abs(change) > job.epsilon / 2)).tolist(),
                 }
     statistics = asdict(result.statistics) | {"cpu_seconds": time.process_time() - started}
+    del statistics["phases"]
     bounds = {"upper": result.upper, "lower": result.lower, "incumbent": statistics["incumbent"]}
     return facts | statistics | {name: _finite(name, value) for name, value in bounds.items()}
 

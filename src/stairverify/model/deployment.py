@@ -18,8 +18,15 @@ class Deployment:
     gives_outputs: bool = True  # the network's, and not probabilities that only rank like them
 
     def __post_init__(self) -> None:
-        if self.name not in RUNTIMES or not isinstance(self.is_covered, bool):
+        names = set(str(self.name).split("+"))  # two joined models each have their own, or "any"
+        if not (names & {*RUNTIMES} and names <= {*RUNTIMES, "any"}) or not isinstance(
+            self.is_covered, bool
+        ):
             raise InputError(f"it is about a runtime that this release does not know: {self!r:.80}")
+
+
+def format_of(runtime: RuntimeName) -> str:
+    return "ONNX" if runtime == "onnxruntime" else "TFLite"
 
 
 def bounds_hold(deployment: Deployment | None) -> bool:

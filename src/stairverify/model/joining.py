@@ -45,12 +45,12 @@ def joined(
 ) -> Joint:
     """In real arithmetic, members share the layers that compute the same from the same."""
     layers: list[Layer] = []
-    may_share = all(member.network.arithmetic == "real" for member in members)
+    may_share = all(fed(member).arithmetic == "real" for member in members)
 
     def add(layer: Layer, sources: Sequence[int]) -> int:
         placed = layer.reading(sources)
         for number, known in enumerate(layers if may_share else (), start=1):
-            if _is_same(known, placed):
+            if known.inputs == placed.inputs and computes_the_same(known, placed):
                 return number
         layers.append(placed)
         return len(layers)
@@ -71,11 +71,22 @@ def joined(
     return Joint(Network(layers, input_type=input_type), outputs, inputs, tuple(own))
 
 
-def _is_same(a: Layer, b: Layer) -> bool:
-    is_alike = a.inputs == b.inputs and a.operator.shape == b.operator.shape
+def fed(member: Member) -> Network:
+    """A member alone, on the joint input."""
+    network, feed = member
+    if feed is None:
+        return network
+    moved = zip(network.layers, network.sources, strict=True)
+    layers = [layer.reading([source + 1 for source in sources]) for layer, sources in moved]
+    return network.changed(layers=[feed, *layers], runtime=None, batched=None, input_type=None)
+
+
+def computes_the_same(a: Layer, b: Layer) -> bool:
+    """In real arithmetic, from the same values."""
+    is_alike = a.operator.shape == b.operator.shape
     if not (is_alike and np.array_equal(a.bias, b.bias) and a.activation == b.activation):
         return False
-    return _is_equal(a.operator, b.operator) and _is_equal(a.allowance, b.allowance)
+    return _is_equal(a.operator, b.operator)
 
 
 def _is_equal(a: Any, b: Any) -> bool:

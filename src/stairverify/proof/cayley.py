@@ -20,9 +20,9 @@ from stairverify.compiled import kernel
 from stairverify.errors import ProofError
 from stairverify.model.arrays import Array, read_only
 from stairverify.model.shapes import F32, F64, I64, OUT, U8, Bool, of_read_only_arrays
-from stairverify.proof.dual_bound import Lagrangian, fitted
+from stairverify.proof.dual_bound import Lagrangian
 from stairverify.proof.envelope import Corners
-from stairverify.proof.problem import Neurons, Stage
+from stairverify.proof.problem import Neurons, Stage, fitted
 from stairverify.proof.relaxation import END, FIRST_CORNER, START, Graphs, Relaxation
 
 SHARES = 255  # α lies so many steps from the left slope to the right one, so a byte holds it

@@ -13,14 +13,12 @@ from collections.abc import Sequence
 from typing import Annotated, NamedTuple, Protocol
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from stairverify.compiled import kernel
-from stairverify.errors import ProofError
 from stairverify.model.arrays import Array
 from stairverify.model.shapes import F64, I64, OUT
 from stairverify.proof.envelope import Corners
-from stairverify.proof.problem import Neurons
+from stairverify.proof.problem import Neurons, fitted
 from stairverify.proof.relaxation import Graphs, Relaxation
 
 
@@ -51,13 +49,6 @@ class Cuts(Protocol):
 
     def tables(self, relaxation: Relaxation, queries: Array) -> dict[str, Array]:
         """The witnesses of some queries, as a certificate has them."""
-
-
-def fitted(array: Array, dtype: DTypeLike, *shape: int) -> Array:
-    """A witness as a kernel can take it, since a kernel checks no index."""
-    if np.shape(array) != shape:
-        raise ProofError(f"a witness has the shape {np.shape(array)} in place of {shape}")
-    return np.require(array, dtype, ["C", "W"])
 
 
 def dual_bound(

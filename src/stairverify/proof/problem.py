@@ -6,7 +6,9 @@ from functools import cached_property
 from typing import Annotated, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
+from stairverify.errors import ProofError
 from stairverify.model.activation_table import ActivationTable
 from stairverify.model.arrays import Array, read_only
 from stairverify.model.grid import Grid
@@ -167,3 +169,10 @@ class Problem:
             all(max(a.start, b.start) >= min(a.stop, b.stop) for b in reads[at + 1 :])
             for at, a in enumerate(reads)
         )
+
+
+def fitted(array: Array, dtype: DTypeLike, *shape: int) -> Array:
+    """A witness as a kernel can take it, since a kernel checks no index."""
+    if np.shape(array) != shape:
+        raise ProofError(f"a witness has the shape {np.shape(array)} in place of {shape}")
+    return np.require(array, dtype, ["C", "W"])

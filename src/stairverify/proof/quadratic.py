@@ -17,9 +17,9 @@ from stairverify.compiled import kernel
 from stairverify.model.arrays import Array
 from stairverify.model.rounding import relative_error
 from stairverify.model.shapes import F32, F64, OUT
-from stairverify.proof.dual_bound import Lagrangian, fitted
+from stairverify.proof.dual_bound import Lagrangian
 from stairverify.proof.envelope import Corners
-from stairverify.proof.problem import Neurons
+from stairverify.proof.problem import Neurons, fitted
 from stairverify.proof.relaxation import END, START, Graphs, Relaxation
 
 _LEAST_NORM = 1e-100  # far above all that underflows

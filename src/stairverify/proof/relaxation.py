@@ -1,7 +1,7 @@
 """Nodes at work: their limits by interval arithmetic, and points around each neuron's graph."""
 
 from dataclasses import replace
-from typing import Annotated, NamedTuple
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from stairverify.model.shapes import F64, I64, OUT, Bool, of_read_only_arrays
 from stairverify.proof.envelope import Corners
 from stairverify.proof.nodes import Nodes
 from stairverify.proof.problem import Neurons, Problem
+
+if TYPE_CHECKING:
+    from stairverify.proof.forward import Forward
 
 # Of the slack that narrower ranges save. The rest stays, to pay for the rounding in that step.
 DRIFT_TAKEN = 0.999
@@ -107,16 +110,18 @@ class Relaxation:
                 self._nodes = replace(self._nodes, inputs=limits)
         return is_news
 
-    def _refresh(self, first_stage: int) -> None:
+    def _confine(self, inputs: Array) -> None:
+        """Take these limits for the inputs, moved inward to their grid."""
+        if self.problem.grid is not None:
+            inputs = np.array(self.problem.grid.inward(*inputs))
+        if not np.array_equal(inputs, self.inputs):
+            self._nodes = replace(self._nodes, inputs=inputs)
+        lower, upper = self.inputs
+        self._empty |= (lower > upper).any(axis=1)
+        self.box = read_only(np.array([lower / 2 + upper / 2, upper / 2 - lower / 2]))
+
+    def _refresh(self, first_stage: int, forward: "Forward | None" = None) -> None:
         problem, graphs = self.problem, self._graphs
-        if not first_stage:
-            if problem.grid is not None:
-                inward = np.array(problem.grid.inward(*self.inputs))
-                if not np.array_equal(inward, self.inputs):
-                    self._nodes = replace(self._nodes, inputs=inward)
-            lower, upper = self.inputs
-            self._empty |= (lower > upper).any(axis=1)
-            self.box = read_only(np.array([lower / 2 + upper / 2, upper / 2 - lower / 2]))
         for stage in problem.all_stages[first_stage:]:
             (middle, half), own = self.ranges(stage.reads), stage.neurons
             graphs.centre[:, own] = stage.weights.apply(middle)
@@ -125,7 +130,11 @@ class Relaxation:
                 gain = DRIFT_TAKEN * (problem.magnitudes[stage.reads] - np.abs(middle) - half)
                 graphs.slack[:, own] = stage.slack - stage.drift.apply(gain)
             facts = self._limits[0], self._limits[1], graphs, self._empty
+            if forward:
+                forward.narrow(stage)
             _enclose(own.start, own.stop, problem.neurons, problem.corners, *facts)
+            if forward:
+                forward.advance(stage)
 
 
 @kernel(trusted=True)

@@ -13,6 +13,7 @@ from stairverify.model.arrays import Array, Matrix, magnitudes, read_only
 from stairverify.model.convolution import Convolution
 from stairverify.model.layer import Layer
 from stairverify.model.matrices import mapped, moved_columns, scaled_rows
+from stairverify.model.network import Network
 from stairverify.model.operator import Operator
 from stairverify.model.rounding import grain, relative_error
 from stairverify.proof.intervals import Ranges, images, interval_bounds
@@ -41,13 +42,16 @@ class Root:
         self._network, self._log = network, ledger._log
         merges &= network.layers[-1].activation is None
         self.layers_left = len(network.layers) - merges
-        self._precision = relative_error(2 * sum(network.sizes))
+        self.precision = relative_error(2 * sum(network.sizes))
         self._lattices = lattices(network, ledger.box)
+        self._matters = cone(network, ledger.coefficients)
         self._ends = network.as_cast(ledger.box.cover)
         _require_finite(self._ends)
         self._free = np.flatnonzero(self._ends[0] < self._ends[1])
         self.box = read_only(self._ends[:, self._free])
         self.stages: tuple[Stage, ...] = ()
+        self.layers: list[int] = []  # of each stage, from 1
+        self.live: list[Array] = []  # what can change: of the input, then of each layer
         # For the input and each layer: its outputs' ranges and variables (-1 for a constant).
         self._outputs: list[Ranges] = []
         self._variable: list[Array] = []
@@ -64,6 +68,7 @@ class Root:
             forms.substitution.source is not self
             or forms.target is not self.stage
             or len(bounds) < 2
+            or not forms.is_plain
         ):
             raise ProofError("the forms are not about both sides of the stage at hand")
         bounds[~np.isfinite(bounds)] = np.inf
@@ -71,7 +76,7 @@ class Root:
             known = np.array([-self.stage.lower[rows], self.stage.upper[rows]])
             side, row = np.nonzero(bounds < np.minimum(self._derived[:, rows], known))
             lines, stop = np.full((row.size, 2), [forms.substitution.number, forms.stop]).T
-            neuron = self._live[rows[row]]
+            neuron = self.rows[rows[row]]
             self._log("substitute", lines=lines, neuron=neuron, sign=2 * side - 1, stop=stop)
         self._derived[:, rows] = np.minimum(self._derived[:, rows], bounds)
 
@@ -86,9 +91,9 @@ class Root:
     def finish_layer(self, hurried: bool = False) -> None:
         """Keep the neurons that can still change. In a hurry, no envelope is made."""
         stage, (low, high) = self._narrowed(), self._images
-        low[self._live], high[self._live] = images(stage.table, stage.lower, stage.upper)
-        changing = np.flatnonzero(low[self._live] < high[self._live])
-        live = self._live[changing]
+        low[self.rows], high[self.rows] = images(stage.table, stage.lower, stage.upper)
+        changing = np.flatnonzero(low[self.rows] < high[self.rows])
+        live = self.rows[changing]
         if live.size:
             stage = stage.select(changing)
             if hurried:  # drift is measured by the envelope's ranges
@@ -96,6 +101,7 @@ class Root:
             else:
                 low[live], high[live] = stage.envelope.lowest, stage.envelope.highest
             self.stages += (stage,)
+            self.layers.append(len(self.live))
         self.layers_left -= 1
         self._advance(low, high, live)
 
@@ -123,8 +129,9 @@ class Root:
         variable[changing] = self._variables + np.arange(changing.size)
         self._variables += changing.size
         self._variable.append(variable)
+        self.live.append(changing.copy())
         unit = self._lattices[number].unit
-        unit = unit if changing.size else max(unit, float(grain(low).min()))
+        unit = unit if (low < high).any() else max(unit, float(grain(low).min()))
         self._outputs.append(Ranges(low, high, unit))
         if self._log:
             self._log("layer", live=changing)
@@ -134,18 +141,20 @@ class Root:
             layer, sources = self._network.layers[number], self._network.sources[number]
             stage = self._stage(layer, sources, self._lattices[number + 1].table or layer.table)
             self._images = low, high = images(stage.table, stage.lower, stage.upper)
-            self._live = np.flatnonzero((low < high) | (not self._intervals))
-            self.stage = stage.select(self._live)
+            self.rows = np.flatnonzero(
+                ((low < high) | (not self._intervals)) & self._matters[number + 1]
+            )
+            self.stage = stage.select(self.rows)
         else:
             self.stage = self._objectives()
-            self._live = np.arange(self.stage.size)
+            self.rows = np.arange(self.stage.size)
         self._derived = np.full((2, self.stage.size), np.inf)  # for the negated and the plain sums
 
     def _stage(self, layer: Layer, sources: Sequence[int], table: ActivationTable) -> Stage:
         """All of a layer's neurons, with interval bounds, and constant inputs in the bias."""
         read = Ranges.joined([self._outputs[source] for source in sources])
         variable = np.concatenate([self._variable[source] for source in sources])
-        sums = interval_bounds(layer, read, self._precision, table)
+        sums = interval_bounds(layer, read, self.precision, table)
         _require_finite(read.low, read.high, sums.lower, sums.upper)
         bias, changes = layer.bias, variable >= 0
         if not changes.all():
@@ -178,13 +187,30 @@ class Root:
         lower, upper, slack = stage.lower - error, stage.upper + error, stage.slack + error
         if ((upper >= 0) & (upper <= 4 * slack)).any():
             read = Ranges.joined([self._outputs[source] for source in sources])
-            outputs = interval_bounds(final, read, self._precision)
+            outputs = interval_bounds(final, read, self.precision)
             exact = interval_bounds(
-                objectives, Ranges(outputs.lower, outputs.upper), self._precision
+                objectives, Ranges(outputs.lower, outputs.upper), self.precision
             )
             upper = np.fmin(upper, exact.upper)
         drift = parts.drift and Operator(objectives.magnitudes @ parts.drift.matrix)
         return replace(stage, lower=lower, upper=upper, slack=slack, drift=drift)
+
+
+def cone(network: Network, rows: Array) -> list[Array]:
+    """For the input and each layer, the outputs that the rows depend on.
+
+    A sum in the cone has no weight on any other output, so those may pass for constants.
+    """
+    needed = [np.zeros(size, dtype=bool) for size in network.sizes[:-1]] + [rows.any(axis=0)]
+    for number in reversed(range(len(network.layers))):
+        weights, sources = network.layers[number].operator, network.sources[number]
+        read = np.ones(weights.shape[1], dtype=bool)
+        if not (isinstance(weights, np.ndarray) and needed[number + 1].any()):
+            read = network.layers[number].magnitudes.T @ (1.0 * needed[number + 1]) != 0
+        ends = np.cumsum([network.sizes[source] for source in sources])
+        for source, part in zip(sources, np.split(read, ends[:-1]), strict=True):
+            needed[source] |= part
+    return needed
 
 
 def _full_input(ends: Array, free: Array, values: Array) -> Array:

@@ -32,6 +32,8 @@ class Substitution:
         # For each stage: the upper and lower slope, then level, as functions of `weights @ v`.
         self._lines: list[Array] = []
         self._ranges = source.box
+        # For some: their twins' stage, each neuron's twin or -1, and the upper and lower p, then q.
+        self._twins: dict[int, tuple[Stage, Array, Array]] = {}
 
     def __len__(self) -> int:
         return len(self._lines)
@@ -49,6 +51,17 @@ class Substitution:
         if self._log:
             self._log("slopes", lines=np.array(self.number), slopes=slopes)
 
+    def _tie(
+        self, number: int, other: int, rows: Array, twins: Array, planes: Array, levels: Array
+    ) -> None:
+        if number in self._twins:
+            raise ProofError("the stage is tied already")
+        lines = self._lines[number]
+        lines[:, rows] = np.vstack([planes[:, 2], levels])
+        twin, factors = np.full(lines.shape[1], -1), np.zeros((2, 2, lines.shape[1]))
+        twin[rows], factors[..., rows] = twins, planes[:, :2].swapaxes(0, 1)
+        self._twins[number] = self.source.stages[other], twin, factors
+
 
 class Forms:
     """`coefficients.T @ v[support] + constant`: linear functions above some sums of a stage.
@@ -60,14 +73,23 @@ class Forms:
         self.substitution, self.target = substitution, target
         self.rows = rows = read_only(np.arange(target.size)[np.unique(rows)])
         self.stop = target.first_output  # the variables from here on have been replaced
-        columns, block = submatrix(target.weights.matrix, rows)
-        weights = block.T @ np.eye(rows.size) if isinstance(block, Convolution) else dense(block).T
+        columns, weights = _columns(target, rows)
         signs = (-1, 1)[-sides:]
-        self._support = columns + target.reads.start
+        self._support, self.is_plain = columns, True
         self._coefficients = np.empty((columns.size, rows.size * len(signs)))
         for sign, part in zip(signs, np.hsplit(self._coefficients, len(signs)), strict=True):
             np.multiply(weights, sign, out=part)
         self._constant = (np.outer(signs, target.bias[rows]) + target.slack[rows]).ravel()
+
+    def subtract(self, other: Stage, twins: Array, ratio: Array) -> None:
+        """Make forms with both sides bound each sum less a multiple of its twin's."""
+        order, self.is_plain = np.argsort(twins), False
+        columns, weights = _columns(other, twins[order])
+        weights = weights[:, order.argsort()] * ratio
+        self._add(columns, np.hstack([weights, -weights]))
+        self._constant += (
+            ratio * (np.outer([1, -1], other.bias[twins]) + other.slack[twins])
+        ).ravel()
 
     @property
     def terms(self) -> tuple[Array, Array]:
@@ -102,20 +124,14 @@ class Forms:
         rising *= 0.5
         falling -= rising
         self._constant += upper_level @ rising + lower_level @ falling
+        self._support, self._coefficients = self._support[:start], self._coefficients[:start]
+        if number in self.substitution._twins:
+            self._add_twins(*self.substitution._twins[number], neurons, rising, falling)
         rising *= upper_slope[:, None]
         falling *= lower_slope[:, None]
         rising += falling
         columns, block = submatrix(stage.weights.matrix, neurons)
-        support, coefficients = columns + stage.reads.start, block.T @ rising
-        if start:  # they also read earlier variables
-            earlier = self._support[:start]
-            joint = np.union1d(earlier, support)
-            if joint.size > support.size:
-                widened = np.zeros((joint.size, self._constant.size))
-                widened[np.searchsorted(joint, support)] = coefficients
-                support, coefficients = joint, widened
-            coefficients[np.searchsorted(joint, earlier)] += self._coefficients[:start]
-        self._support, self._coefficients = support, coefficients
+        self._add(columns + stage.reads.start, block.T @ rising)
         return block
 
     def keep(self, chosen: Array) -> None:
@@ -123,3 +139,42 @@ class Forms:
         forms = np.tile(chosen := np.asarray(chosen, bool), self._constant.size // self.rows.size)
         self.rows, self._constant = read_only(self.rows[chosen]), self._constant[forms]
         self._coefficients = self._coefficients.compress(forms, axis=1)
+
+    def _add_twins(
+        self,
+        other: Stage,
+        twin: Array,
+        factors: Array,
+        neurons: Array,
+        rising: Array,
+        falling: Array,
+    ) -> None:
+        tied = np.flatnonzero(twin[neurons] >= 0)
+        tied = tied[np.argsort(twin[neurons[tied]])]
+        if tied.size:
+            twins, factors = twin[neurons[tied]], factors[..., neurons[tied], None]
+            on_outputs, on_sums = factors[:, 0] * rising[tied] + factors[:, 1] * falling[tied]
+            self._add(twins + other.first_output, on_outputs)
+            columns, block = submatrix(other.weights.matrix, twins)
+            self._add(columns + other.reads.start, block.T @ on_sums)
+
+    def _add(self, support: Array, coefficients: Array) -> None:
+        """Add terms, whose array it may keep."""
+        if self._support.size:
+            joint = np.union1d(self._support, support)
+            if joint.size == self._support.size:
+                self._coefficients[np.searchsorted(joint, support)] += coefficients
+                return
+            if joint.size > support.size:
+                widened = np.zeros((joint.size, self._constant.size))
+                widened[np.searchsorted(joint, support)] = coefficients
+                support, coefficients = joint, widened
+            coefficients[np.searchsorted(joint, self._support)] += self._coefficients
+        self._support, self._coefficients = support, coefficients
+
+
+def _columns(stage: Stage, rows: Array) -> tuple[Array, Array]:
+    """The variables that these rising rows read, and (those, rows) weights."""
+    columns, block = submatrix(stage.weights.matrix, rows)
+    weights = block.T @ np.eye(rows.size) if isinstance(block, Convolution) else dense(block).T
+    return columns + stage.reads.start, weights

@@ -10,12 +10,13 @@ from stairverify.deadline import Deadline
 from stairverify.errors import ProofError
 from stairverify.model.arrays import Array, read_only
 from stairverify.proof.cayley import CayleyCuts
-from stairverify.proof.dual_bound import Cuts, Queries, dual_bound, fitted
+from stairverify.proof.dual_bound import Cuts, Queries, dual_bound
 from stairverify.proof.enumeration import surviving_patterns
+from stairverify.proof.forward import Forward
 from stairverify.proof.ledger import TINY, Ledger
 from stairverify.proof.nodes import Nodes, Packed
 from stairverify.proof.presolve import cases_of, on_levels
-from stairverify.proof.problem import Problem
+from stairverify.proof.problem import Problem, fitted
 from stairverify.proof.quadratic import QuadraticCuts
 from stairverify.proof.relaxation import Relaxation
 
@@ -80,19 +81,37 @@ class Tree:
     def pack(self, nodes: Nodes, kept: Array) -> Packed:
         return Packed(self._own(nodes), kept, self._root_limits)
 
-    def relax(self, nodes: Nodes, cutoff: float = -np.inf) -> Relaxation:
-        """Keep to where each node's objectives reach the cutoff, and apply interval arithmetic."""
+    def relax(self, nodes: Nodes, cutoff: float = -np.inf, forward: bool = False) -> Relaxation:
+        """Keep to where each node's objectives reach the cutoff, and apply interval arithmetic.
+
+        With `forward`, linear bounds in the inputs go with it, and then narrow those in turn.
+        """
         with self._lock:
             self._cutoff = cutoff = 0.0 if self._deciding else max(self._cutoff, cutoff)
         relaxation = Relaxation(self.problem, self._own(nodes))
         lower = relaxation._limits[0, :, self.problem.objectives.neurons]
         np.fmax(lower, cutoff, out=lower, where=self._rows[nodes.case])
-        self.refresh(relaxation)
+        if not forward:
+            self.refresh(relaxation)
+            return relaxation
+        relaxation._confine(relaxation.inputs)
+        relaxation._refresh(0, forms := Forward(relaxation))
+        (lower, upper), inputs = relaxation.inputs, forms.inputs()
+        relaxation._confine(np.array([np.fmax(lower, inputs[0]), np.fmin(upper, inputs[1])]))
+        if self._log:
+            bends = relaxation.thresholds > 0
+            for rows in self._steps(self._counting(nodes.ids), self.problem.inputs + 1):
+                bits, slopes = np.packbits(bends[rows]), forms.slopes[rows][bends[rows]]
+                self._record("forward", nodes.ids[rows], bends=bits, slopes=slopes)
+        relaxation._refresh(0)
+        self._close(relaxation)
         return relaxation
 
     def refresh(self, relaxation: Relaxation, first_stage: int = 0) -> None:
         """Apply the grid and interval arithmetic, from this stage on."""
         self._own(relaxation._nodes)
+        if not first_stage:
+            relaxation._confine(relaxation.inputs)
         relaxation._refresh(first_stage)
         self._close(relaxation)
 
@@ -116,8 +135,7 @@ class Tree:
         is_news = relaxation._narrow(node, quantity, sign, bounds)
         if self._log:
             ids = relaxation._nodes.ids[node]
-            counts = [each == _WHOLE or each in self._open for each in ids.tolist()]
-            for rows in self._steps(np.flatnonzero(is_news & np.array(counts, dtype=bool))):
+            for rows in self._steps(np.intersect1d(np.flatnonzero(is_news), self._counting(ids))):
                 witness = {"quantity": quantity[rows], "sign": sign[rows], "duals": duals[rows]}
                 for kind in cuts:
                     witness |= kind.tables(relaxation, rows)
@@ -214,8 +232,12 @@ class Tree:
                 raise ProofError("a step names a node or a quantity that does not exist")
         return rows, quantity
 
-    def _steps(self, rows: Array) -> list[Array]:
-        size = max(_STEP_ENTRIES // sum(self._ledger.network.sizes), 1)
+    def _counting(self, ids: Array) -> Array:
+        """The places of those whose steps belong in a certificate."""
+        return np.flatnonzero([each == _WHOLE or each in self._open for each in ids.tolist()])
+
+    def _steps(self, rows: Array, passes: int = 1) -> list[Array]:
+        size = max(_STEP_ENTRIES // (passes * sum(self._ledger.network.sizes)), 1)
         return [rows[start : start + size] for start in range(0, rows.size, size)]
 
     def _record(self, rule: str, ids: Array, **witness: Array) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from stairverify.deadline import Deadline
 from stairverify.model.arrays import Array
 from stairverify.proof.dual_bound import Cuts, Queries
+from stairverify.proof.nodes import Nodes
 from stairverify.proof.relaxation import Relaxation
 from stairverify.proof.tree import Tree
 from stairverify.search.duals.cayley import choose_cuts
@@ -83,6 +84,11 @@ class Bounder:
 
     def count(self, rows: int, passes: float) -> None:
         self.work += passes * self.profile.work(rows)
+
+    def relax(self, nodes: Nodes, cutoff: float = -np.inf) -> Relaxation:
+        forward = bool(self.settings.forward_bounds and self.profile.asked_inputs)
+        self.count(len(nodes) * (self.problem.inputs + 1), 2 * forward)
+        return self.tree.relax(nodes, cutoff, forward)
 
     def leads(
         self, relaxation: Relaxation, hints: Hints, iterations: int, hulls: Hulls | None = None

@@ -5,9 +5,9 @@ neuron can stop there once it is known to stay on one piece of its activation.
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -15,14 +15,16 @@ import numpy as np
 from stairverify.deadline import NEVER, Deadline
 from stairverify.model.arrays import Array
 from stairverify.model.box import Box
+from stairverify.model.joining import Twins
 from stairverify.model.matrices import cost
 from stairverify.model.network import Network
 from stairverify.model.violation import Violation
 from stairverify.proof.ledger import Ledger
 from stairverify.proof.problem import Problem, Stage
-from stairverify.proof.root import BoundsOverflowError, Root
+from stairverify.proof.root import BoundsOverflowError, Root, cone
 from stairverify.proof.substitution import Forms, Substitution
 from stairverify.search.lines import least_area_slopes, paper_slopes
+from stairverify.search.planes import tied_lines
 from stairverify.search.tiles import Tiling
 
 Stops = Literal["none", "look", "leave"]
@@ -31,7 +33,7 @@ _WORK_FOR_MAXIMIZERS = 2**28
 # Dense networks of the usual sizes get the plain method of the paper, with all rules.
 _DENSE_LENIENCE = 16
 _OBJECTIVES_SHARE = 0.5  # of the budget, on top of it
-_CHUNK_ENTRIES = 2**20  # of one sign's coefficients for one stage
+_CHUNK_ENTRIES = 2**22  # of one sign's coefficients for one stage
 _TILE = 128
 # A stage is given up if its budget does not pay for one step of one tile in so many.
 _FEWEST_TILES = 4
@@ -55,6 +57,8 @@ class Variant:
     little_work: float = 2.0**26
     work_per_neuron: float = 2.0**20
     most_work: float = 2.0**32
+    focus: tuple[int, ...] = ()  # if any, only what these objectives depend on gets any work
+    twins: Mapping[int, Twins] = field(default_factory=dict)
 
 
 LOGITS = Variant((paper_slopes,), intervals=False, differences=False)
@@ -125,6 +129,8 @@ class _Pass:
         self.work = min(variant.work_per_neuron * sum(ledger.network.sizes), variant.most_work)
         self.is_dense = _is_dense(ledger.network)
         self.little_work = variant.little_work * (_DENSE_LENIENCE if self.is_dense else 1)
+        rows = ledger.coefficients[list(variant.focus)]
+        self.cone = cone(ledger.network, rows) if variant.focus else None
         self.merged_layers = len(ledger.network.layers) - root.layers_left
 
     def run(self) -> Outcome:
@@ -134,7 +140,21 @@ class _Pass:
             root.finish_layer(hurried=self.deadline.passed)
         if differences:
             self._tighten(last=True)
+        if self.variant.twins:
+            self._tighten_by_twins()
         return Outcome(root.finish(), self.cut_short)
+
+    def _tighten_by_twins(self) -> None:
+        root, most = self.root, _most_rows([*self.root.stages, self.root.stage])
+
+        def tiles(number: int, rows: Array) -> Iterable[Array]:
+            return self._tiles(root.stages[:number], root.stages[number], rows, most)
+
+        is_small = root.stage.first_neuron * _work_of_a_bound(root.stages) <= self.little_work
+        for flat in (False, True)[: 1 + is_small]:
+            if not self.deadline.passed:
+                lines = tied_lines(root, self.variant.twins, tiles, self.deadline, flat)
+                self._bound_stage(lines, math.inf, "look")
 
     def _tighten(self, last: bool) -> None:
         """With each rule that the stage can afford."""
@@ -155,7 +175,7 @@ class _Pass:
         left, cut_short = self._bound_stage(self._lines(0), work, stops)
         self.cut_short += cut_short
         if not thorough:
-            self.work = max(self.work - (work - left), 0)
+            self.work = max(self.work - (work - left), 0) if work < math.inf else work
             return
         for rule in range(1, len(variant.rules)):
             if self.deadline.passed or left < work / 2:
@@ -181,9 +201,11 @@ class _Pass:
         stage, wanted = self.root.stage, np.arange(self.root.stage.size)
         if stops == "leave":
             wanted = wanted[~stage.table.is_one_piece(stage.lower, stage.upper)]
+        if self.cone and self.root.layers_left:
+            wanted = wanted[self.cone[len(self.root.live)][self.root.rows[wanted]]]
         share, waiting, cut_short = work / max(wanted.size, 1), wanted.size, 0
         most = _most_rows([*self.root.stages, stage])
-        for rows in self._tiles(wanted, most):
+        for rows in self._tiles(self.root.stages, stage, wanted, most):
             allowed = work - (waiting - rows.size) * share if share < math.inf else share
             if self.deadline.passed or allowed <= -_FEWEST_TILES * min(_TILE, most) * share:
                 work = 0  # nor would it be of use to the stages after such loose bounds
@@ -216,10 +238,12 @@ class _Pass:
         root.derive(forms)
         return work, forms.rows.size if forms.reads_neurons else 0
 
-    def _tiles(self, rows: Array, most: int) -> Iterable[Array]:
-        if self.root.stage.weights.is_dense or rows.size <= min(_TILE, most):
+    def _tiles(
+        self, before: Sequence[Stage], stage: Stage, rows: Array, most: int
+    ) -> Iterable[Array]:
+        if stage.weights.is_dense or rows.size <= min(_TILE, most):
             return _chunks(rows, most)
-        return self.tiling.tiles(self.root.stages, self.root.stage, rows, min(_TILE, most))
+        return self.tiling.tiles(before, stage, rows, min(_TILE, most))
 
 
 def _work_of_a_bound(stages: Sequence[Stage]) -> float:
@@ -236,4 +260,6 @@ def _chunks(rows: Array, size: int) -> list[Array]:
 
 
 def _is_dense(network: Network) -> bool:
-    return all(isinstance(layer.operator, np.ndarray) for layer in network.layers)
+    """But for layers that only pass values on, as those of joined networks do."""
+    kept = (layer.operator for layer in network.layers if layer.allowance or layer.activation)
+    return all(isinstance(weights, np.ndarray) for weights in kept)

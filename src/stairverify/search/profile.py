@@ -37,6 +37,8 @@ class Profile:
         self.unit = np.maximum(upper / 2 - lower / 2, 1e-15)
         self.sensitivity, self.coupling = self._sensitivity(), self._coupling()
         self.edges = self._edges() if settings.cayley_cuts else None
+        dense = [stage.size for stage in problem.stages if stage.weights.is_dense]
+        self.is_deep = len(dense) >= settings.shared_depth and 2 * sum(dense) > problem.size
         self.has_patterns = has_two_step_stages(problem) and problem.size <= _MOST_UNROLLED
         bits = self.pattern_bits(problem.neurons.last - problem.neurons.first)
         self.has_few_patterns = bool(bits <= settings.pattern_bits) and not self.asked_inputs
@@ -57,6 +59,11 @@ class Profile:
     def work(self, rows: int) -> float:
         """Of a pass for so many queries, in multiplications."""
         return rows * self.cost + 2 * _CALL_COST * len(self.problem.all_stages)
+
+    @cached_property
+    def has_jumps(self) -> bool:
+        corners = self.problem.corners
+        return bool((corners.above + corners.below > 1e-9 * np.abs(corners.above).max()).any())
 
     @cached_property
     def is_all_steps(self) -> bool:

@@ -20,6 +20,7 @@ class Settings:
     probing: bool = True
     quadratic_cuts: bool = True
     cayley_cuts: bool = True
+    forward_bounds: bool = True
 
     # Work, in multiplications: of one batch, of a node's round, and of one stage's eigenvalue.
     batch_work: float = 2e9
@@ -30,7 +31,7 @@ class Settings:
     most_nodes: float = math.inf
     most_bytes: int = 160 * 2**20  # of open nodes, beyond which the search goes depth first
 
-    # Up to so many inputs get tightened and always get a round; and so many may be split.
+    # Up to so many inputs get forward bounds, and are tightened; and so many may be split.
     few_inputs: int = 24
     split_inputs: int = 64
 

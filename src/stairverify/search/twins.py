@@ -10,9 +10,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from stairverify.model.activation import PiecewiseLinear
+from stairverify.model.activation_table import ActivationTable
 from stairverify.model.arrays import Array
 from stairverify.model.joining import Joint, Twins
-from stairverify.model.layer import Layer
 from stairverify.model.network import Network
 
 _VECTORS, _SAMPLED_NEURONS, _ENTRIES_AT_ONCE = 32, 64, 2**22
@@ -27,20 +27,20 @@ def find_twins(joint: Joint, shared: int | None = None) -> Mapping[int, Twins]:
     network, random = joint.network, np.random.default_rng(0)
     drawn = {0: random.standard_normal((network.input_size, _VECTORS))}
     drawn[0][shared or network.input_size :] = 0
-    gains = [np.zeros(0), *map(_gains, network.layers)]
+    slopes = [np.zeros(0), *(gains(layer.table) for layer in network.layers)]
     found: dict[int, Twins] = {}
     for member in joint.layers[1:]:
         firsts = [n for n in joint.layers[0] if n not in member and _bends(network, n)]
         seconds = [n for n in member if n not in joint.layers[0] and _bends(network, n)]
         outputs = dict(drawn)
-        while pair := _next_pair(sums := _sums(network, gains, outputs), firsts, seconds):
+        while pair := _next_pair(sums := _sums(network, slopes, outputs), firsts, seconds):
             first, second = pair
             neuron, _ = _nearest(sums[second], sums[first])
             theirs = sums[first][neuron]
             ratio = _divided((sums[second] * theirs).sum(axis=1), (theirs**2).sum(axis=1))
-            output_ratio = ratio * _divided(gains[second], gains[first][neuron])
+            output_ratio = ratio * _divided(slopes[second], slopes[first][neuron])
             found[second] = Twins(first, neuron, ratio, output_ratio)
-            size = np.abs(gains[first] * sums[first].T).mean()
+            size = np.abs(slopes[first] * sums[first].T).mean()
             outputs[first] = size * random.standard_normal(sums[first].shape)
             outputs[second] = output_ratio[:, None] * outputs[first][neuron]
             firsts, seconds = [n for n in firsts if n > first], [n for n in seconds if n > second]
@@ -51,8 +51,8 @@ def _bends(network: Network, number: int) -> bool:
     return any(function.pieces > 1 for function in network.layers[number - 1].table.functions)
 
 
-def _gains(layer: Layer) -> Array:
-    return np.array([_gain(function) for function in layer.table.functions])[layer.table.kind]
+def gains(table: ActivationTable) -> Array:
+    return np.array([_gain(function) for function in table.functions])[table.kind]
 
 
 def _gain(function: PiecewiseLinear) -> float:
@@ -65,11 +65,13 @@ def _gain(function: PiecewiseLinear) -> float:
     return float((levels[-2:].mean() - levels[:2].mean()) / (points[-1] - points[0]))
 
 
-def _sums(network: Network, gains: Sequence[Array], drawn: Mapping[int, Array]) -> dict[int, Array]:
+def _sums(
+    network: Network, slopes: Sequence[Array], drawn: Mapping[int, Array]
+) -> dict[int, Array]:
     sums, outputs = {}, dict(drawn)
     for number, (layer, sources) in enumerate(zip(network.layers, network.sources, strict=True), 1):
         sums[number] = layer.operator @ np.vstack([outputs[source] for source in sources])
-        outputs.setdefault(number, gains[number][:, None] * sums[number])
+        outputs.setdefault(number, slopes[number][:, None] * sums[number])
     return sums
 
 

@@ -30,6 +30,9 @@ def advice(inquiry: Inquiry, verdict: Verdict, method: str) -> str:
     if floor and (inquiry.is_hopeless or (inquiry.is_whole_box and floor.exceeds(FAR))):
         remedies += ["a smaller region", _FINITE] * (inquiry.box.count > 1)
         return _futile(_described(floor), *remedies, "a network that was trained for proofs")
+    is_enclosed = network.arithmetic == "real" and any(x.enclosures for x in network.layers)
+    if verdict.reason == "rounding" and is_enclosed:
+        return _futile("the margin is within the smooth functions' enclosures", "a smaller region")
     if verdict.reason == "rounding":
         other = _FINITE if network.deployment else "real arithmetic (--arithmetic real)"
         return _futile("only rounding is in the way", *remedies, other)

@@ -1,5 +1,6 @@
 """`auto`, the complete verifier. See docs/auto.md."""
 
+import math
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cache
@@ -16,6 +17,7 @@ from stairverify.verifiers.progress import ProgressLine
 
 # Of the neurons, for a larger budget to be within reach; and how much larger it is each time.
 _MOST_CUT_SHORT, _GROWTH = 0.2, 6
+_SHARE_OF_TIME = 0.9
 _MOST_ROWS = 128  # objectives in one search, since every node has limits for all of them
 
 
@@ -30,23 +32,36 @@ def search(
     import_off_the_clock("stairverify.verifiers.branch_and_bound")
 
     # A search cannot make up for bounds that DeepPoly's budget left loose. So after a look for
-    # a counterexample, it runs again on a larger one.
+    # a counterexample, it runs again on a larger one, or with as much as it takes.
     variant, statistics = TIGHTEST, inquiry.statistics
     look = replace(settings, most_nodes=1, tightening=False, quadratic_cuts=False)
-    while 0 < (before := statistics.cut_short) <= _MOST_CUT_SHORT * problem.objectives.first_output:
-        _search(inquiry, problem, solver, 1, False, look)
+    while before := statistics.cut_short:
+        if not inquiry.was_attacked:
+            _search(inquiry, problem, solver, 1, False, look)
         if inquiry.finished or not inquiry.open_violations():
             return
+        growth = (
+            _GROWTH if before <= _MOST_CUT_SHORT * problem.objectives.first_output else math.inf
+        )
         variant = replace(
             variant,
-            work_per_neuron=_GROWTH * variant.work_per_neuron,
-            most_work=_GROWTH * variant.most_work,
+            work_per_neuron=growth * variant.work_per_neuron,
+            most_work=growth * variant.most_work,
+            focus=_likeliest_rows(inquiry),
         )
-        again = inquiry.deeppoly(variant)
+        again = inquiry.deeppoly(variant, _SHARE_OF_TIME)
         if statistics.cut_short >= before:  # for lack of time
             break
         problem = again
     _search(inquiry, problem, solver, threads, progress, settings)
+
+
+def _likeliest_rows(inquiry: Inquiry) -> tuple[int, ...]:
+    """One row refutes a violation. For each that is open, the one that is lowest at the centre."""
+    ledger = inquiry.ledger
+    values = ledger.coefficients @ inquiry.network(inquiry.box.centre) + ledger.offsets
+    rows = (ledger.rows[violation] for violation in inquiry.open_violations())
+    return tuple(int(own[values[own].argmin()]) for own in rows)
 
 
 def _search(

@@ -56,7 +56,8 @@ class BranchAndBound:
         if self.profile.most_rows == 1:
             for stage in (*root.stages, *tree.problem.stages):
                 stage.forget_envelope()
-        roundings = _ROUNDINGS if inquiry.network.arithmetic == "real" else _ALLOWANCES
+        self._has_allowance = any(layer.allowance for layer in inquiry.network.layers)
+        roundings = _ALLOWANCES if self._has_allowance else _ROUNDINGS
         spread = _OPTIMALITY * (objectives.upper - objectives.lower)
         self.tolerance = float((spread + roundings * objectives.slack).max()) + TINY
         most_bytes = settings.most_bytes - _BYTES_WHILE_BOUNDED * tree.problem.size
@@ -89,7 +90,7 @@ class BranchAndBound:
 
     def rounding_blocks(self) -> None:
         """No proof is left to find. Very many nodes may be like this, so the search is cut."""
-        if self.inquiry.deciding and self.inquiry.network.arithmetic == "runtime":
+        if self.inquiry.deciding and self._has_allowance:
             self.inquiry.blocked = True
             self._last_node = min(self._last_node, 2 * self.inquiry.statistics.nodes + _LAST_LOOK)
 
@@ -121,7 +122,7 @@ class _Worker:
         self.search, self.inquiry, self.tree = search, search.inquiry, search.tree
         self.profile, self.settings = search.profile, search.settings
         self.bounder = Bounder(self.tree, self.profile, self.inquiry.deadline)
-        self.effort = Effort(self.bounder, rng)
+        self.effort = Effort(self.bounder, rng, self.inquiry.phase)
         self.falsifier = Falsifier(self.inquiry, self.bounder, rng)
         self._lp_cost = 3e7 + 100 * self.profile.cost * self.tree.problem.size
         self._lp_work = 0.0
@@ -132,13 +133,21 @@ class _Worker:
         hints, cutoff = batch.hints.writable(), self.search.cutoff
         rise = np.fmax(cutoff - batch.nodes.limits[0, np.arange(len(batch)), hints.lead], 0)
         hints.gap, hints.quadratic_gap = hints.gap - rise, hints.quadratic_gap - rise
-        bounded = self.effort.first_look(self.tree.relax(batch.nodes, cutoff), hints)
-        self.falsifier.near(bounded)
+        phase = self.inquiry.phase
+        with phase("intervals"):
+            relaxation = self.bounder.relax(batch.nodes, cutoff)
+        with phase("linear duals"):
+            bounded = self.effort.first_look(relaxation, hints)
+        with phase("attack"):
+            self.falsifier.near(bounded)
         if self.falsifier.is_blocked:
             self.search.rounding_blocks()
-        children = self._enumerate(bounded)
-        parts = [bounded] if self.inquiry.finished else self.effort.deepen(bounded)
-        return children + [each for p in parts if p.open.any() for each in self._children(p)]
+        with phase("enumeration"):
+            children = self._enumerate(bounded)
+        with phase("tightening"):
+            parts = [bounded] if self.inquiry.finished else self.effort.deepen(bounded)
+        with phase("branching"):
+            return children + [each for p in parts if p.open.any() for each in self._children(p)]
 
     def _enumerate(self, bounded: Bounded) -> list[Batch]:
         relaxation, settings = bounded.relaxation, self.settings
@@ -209,7 +218,7 @@ class _Worker:
         search, inquiry, tree, relaxation = self.search, self.inquiry, self.tree, bounded.relaxation
         if search.stopped:
             return None
-        with suppress(TimeUpError):
+        with suppress(TimeUpError), inquiry.phase("LPs"):
             lp = NodeLp(relaxation, row, tree.cases[relaxation.case[row]].rows, inquiry.deadline)
             inquiry.statistics.solver = search.solver
             with inquiry.timing("solver_seconds"):

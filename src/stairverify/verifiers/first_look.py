@@ -85,7 +85,7 @@ def attack(
     inquiry.was_attacked |= not hasty
     gradients, deadline = Gradients(inquiry.ledger), deadline or inquiry.deadline
     offer = inquiry.offer if region is inquiry.box else inquiry.take
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), inquiry.phase("attack"):
         best, margin = region.nominal, (first := gradients.forward(region.nominal).margins.max())
         for round_ in range(rounds):
             violation = None

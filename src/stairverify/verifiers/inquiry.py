@@ -4,6 +4,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from stairverify.proof.ledger import Ledger, Log
 from stairverify.proof.problem import Problem
 from stairverify.search.deeppoly import Variant, deeppoly
 from stairverify.search.floor import Floor
+from stairverify.search.timers import Timers
 from stairverify.verifiers.results import Maximum, Reason, Statistics, Status, Verdict
 
 # Two tests of an input: the caller's, which may refuse a witness, and the model's own.
@@ -64,6 +66,7 @@ class Inquiry:
         self.point: Array | None = None
         self.cutoff = -np.inf  # for a maximum, what is attained outside the box
         self.statistics = Statistics()
+        self.phase = Timers(self.statistics.phases)
         self.refused = False  # whether the model passed an input that the network fails
         self.blocked = False  # whether rounding alone stands in the way of a verdict
         self.hurried = False  # whether DeepPoly ran out of its share of the time
@@ -100,6 +103,8 @@ class Inquiry:
         part._upper()
         for name in "solver_seconds", "separation_seconds", "nodes", "cuts":
             setattr(self.statistics, name, sum(getattr(i.statistics, name) for i in (self, part)))
+        for phase, seconds in part.statistics.phases.items():
+            self.phase.add(phase, seconds)
         self.statistics.solver = self.statistics.solver or part.statistics.solver
         if is_inside and part.lower > self.lower:
             self.lower, self.point = part.lower, part.point
@@ -143,11 +148,11 @@ class Inquiry:
 
     def deeppoly(self, variant: Variant, share: float = 0.5) -> Problem:
         """With a share of the time: on a large network it could leave none for an attack."""
-        deadline = self.deadline.share(share)
+        deadline, variant = self.deadline.share(share), replace(variant, twins=self.twins)
         try:
-            problem, self.statistics.cut_short = deeppoly(
-                self.ledger, variant, deadline, self.deciding
-            )
+            with self.phase("deeppoly"):
+                outcome = deeppoly(self.ledger, variant, deadline, self.deciding)
+            problem, self.statistics.cut_short = outcome
         finally:
             self.hurried = deadline.passed
         return problem

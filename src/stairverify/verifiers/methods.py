@@ -8,6 +8,7 @@ import numpy as np
 from stairverify.errors import InputError
 from stairverify.formulations.cut_policy import CutPolicy
 from stairverify.model.arrays import whole_number
+from stairverify.proof.order import refute_by_order
 from stairverify.proof.root import BoundsOverflowError
 from stairverify.search.deeppoly import BOUNDS, LOGITS, Bounds, likely_maximizers
 from stairverify.search.settings import Settings
@@ -75,6 +76,10 @@ def run(inquiry: Inquiry, approach: Approach) -> None:
     given, method, solver = approach.method, approach.name, approach.solver
     inquiry.try_runtime(inquiry.box.nominal)
     inquiry.offer(inquiry.box.centre)
+    if inquiry.twins and inquiry.deciding and not inquiry.broken:
+        refute_by_order(inquiry.ledger)
+        if inquiry.is_proved:
+            return
     looks = approach.attacks and inquiry.deciding and is_large(inquiry.network)
     if looks and not inquiry.finished:
         look_first(inquiry, inquiry.box)

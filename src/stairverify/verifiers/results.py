@@ -1,6 +1,6 @@
 """What `maximize` and `verify` return."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
@@ -26,6 +26,7 @@ class Statistics:
     incumbent: float | None = None  # a MIP solver's own best objective, not replayed
     cut_short: int = 0  # neurons whose bounds DeepPoly left loose, for lack of work or time
     points: int = 0  # that were evaluated one by one
+    phases: dict[str, float] = field(default_factory=dict)  # seconds, summed over the threads
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,7 +22,7 @@ from stairverify.search.profile import Profile
 
 # Halving never separates the two sides of a jump. So it ends at this share of an input's range, and
 # the last few breakpoints are split instead.
-_NARROW_INPUT, _THRESHOLDS_AN_INPUT = 1e-5, 4
+_NARROW_INPUT, _THRESHOLDS_AN_INPUT = 1e-5, 4.0
 # A neuron's share blends the one at the maximizer with its hull's steadier thickness.
 _NEAR = np.float32(0.7)
 _SMALL_GRID_BITS = 14
@@ -111,7 +111,11 @@ def choose_splits(bounded: Bounded, profile: Profile) -> tuple[Array, Array]:
     if 0 < problem.inputs <= settings.split_inputs:
         gaps = _gaps_of_inputs(relaxation)
         on_inputs = settings.input_share * _shares_of_inputs(bounded, shares.own.max(axis=1))
-        many = relaxation.thresholds.sum(axis=1) > _THRESHOLDS_AN_INPUT * (problem.inputs + 1)
+        thresholds = _THRESHOLDS_AN_INPUT
+        if profile.asked_inputs and not profile.has_jumps:  # forward bounds gain from these alone
+            on_inputs *= (settings.few_inputs / problem.inputs) ** 1.5
+            thresholds /= 8
+        many = relaxation.thresholds.sum(axis=1) > thresholds * (problem.inputs + 1)
         # Going through a small grid settles everything. Among many bits, one gains little.
         small = np.log2(gaps + 1).sum(axis=1, keepdims=True) <= _SMALL_GRID_BITS
         on_inputs *= np.where(

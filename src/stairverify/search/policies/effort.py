@@ -15,6 +15,7 @@ from stairverify.search.duals.quadratic import QuadraticDescent, first_duals
 from stairverify.search.hints import Hints
 from stairverify.search.policies.branching import choose_splits, gap_shares, split
 from stairverify.search.policies.tightening import probe, round_passes, tighten
+from stairverify.search.timers import Timers
 
 _PLAIN_PASSES = 25  # what a node without a round costs
 _FEWEST_INPUTS = 8  # for quadratic cuts: with fewer, a box is too much like a ball for them to help
@@ -22,15 +23,19 @@ _MEMORY = 0.7
 
 
 class Effort:
-    def __init__(self, bounder: Bounder, rng: np.random.Generator) -> None:
-        self.bounder, self.tree, self.rng = bounder, bounder.tree, rng
+    def __init__(self, bounder: Bounder, rng: np.random.Generator, phase: Timers) -> None:
+        self.bounder, self.tree, self.rng, self.phase = bounder, bounder.tree, rng, phase
         self.profile, self.settings = bounder.profile, bounder.settings
+        objectives = np.arange(self.tree.problem.objectives.size)
+        self._targets = np.array([np.isin(objectives, case.targets) for case in self.tree.cases])
         # Recent first rounds' drops, and the splits' drops that came before them.
         self._rounds = np.ones(2) * 1e-300
         # Plain nodes then reach their enumeration sooner than stronger bounds could save them.
         self._enumerates = bounder.profile.has_few_patterns
 
     def first_look(self, relaxation: Relaxation, hints: Hints) -> Bounded:
+        if self.profile.asked_inputs:
+            self._choose_leads(relaxation, hints)
         settings, before = self.settings, hints.gap.copy()
         iterations = (
             settings.root_iterations if np.isinf(before).any() else settings.lead_iterations
@@ -49,6 +54,20 @@ class Effort:
             hints.split_drop = np.where(is_measured, blend, hints.split_drop)
         return bounded
 
+    def _choose_leads(self, relaxation: Relaxation, hints: Hints) -> None:
+        """Where several objectives must all reach the cutoff, follow the one that does so least."""
+        own, targets = self.tree.problem.objectives.neurons, self._targets[relaxation.case]
+        if (targets.sum(axis=1) > 1).any():
+            gaps = (relaxation.upper - relaxation.lower)[:, own]
+            shares = np.nan_to_num(gaps / relaxation.graphs.reach[:, own], nan=1)
+            lead = np.where(targets, np.minimum(shares, 1e30), np.inf).argmin(axis=1)
+            changed = np.flatnonzero((own.start + lead != hints.lead) & (hints.depth > 0))
+            hints.lead[changed], hints.gap[changed] = (
+                own.start + lead[changed],
+                gaps[changed, lead[changed]],
+            )
+            hints.multipliers[changed] = 0
+
     def deepen(self, bounded: Bounded) -> list[Bounded]:
         """The nodes after all that is worth doing, in batches with quadratic cuts or without."""
         bounded = self._tighten_for_all(bounded)
@@ -63,7 +82,8 @@ class Effort:
         plain = [part for part in parts if part.hints.quadratic is None and part.open.any()]
         for part in plain:
             self._measure_splits(part)
-        plain = [each for part in plain for each in self._probe(part)]
+        with self.phase("probes"):
+            plain = [each for part in plain for each in self._probe(part)]
         with_cuts = [part for part in parts if part.hints.quadratic is not None]
         return [*with_cuts, *(each for part in plain for each in self._tighten(part))]
 
@@ -108,7 +128,7 @@ class Effort:
         if rows.size and self.profile.most_rows > 1:  # or two children would not fit
             quantity, at = choose_splits(roots, self.profile)
             children = split(self.tree, roots, rows, quantity[rows], at[rows], trial=True)
-            before, relaxation = children.hints.gap.copy(), self.tree.relax(children.nodes)
+            before, relaxation = children.hints.gap.copy(), self.bounder.relax(children.nodes)
             bounded = self.bounder.leads(
                 relaxation, children.hints, 2 * self.settings.lead_iterations
             )
@@ -135,7 +155,8 @@ class Effort:
         descent, runs = QuadraticDescent(bounded.relaxation, hints, self.profile), 0
         iterations = settings.root_run_iterations if is_root else settings.run_iterations
         while True:
-            self.bounder.with_quadratic_cuts(bounded, descent, iterations)
+            with self.phase("quadratic cuts"):
+                self.bounder.with_quadratic_cuts(bounded, descent, iterations)
             gap, runs = bounded.hints.quadratic_gap, runs + 1
             left = gap / bounded.hints.gap
             more = last - gap > (settings.root_run_gain if is_root else settings.run_gain) * gap
@@ -166,8 +187,8 @@ class Effort:
             cost, gap = round_passes(bounded.relaxation, self.profile), bounded.hints.gap
             more = _halvings(gap, level, expected) * settings.round_eagerness
             more = more > np.log2(1 + cost / (_PLAIN_PASSES + rounds * cost))
-            # A split input changes every limit, and intervals pass on little of that.
-            more |= few_inputs and not rounds
+            # Through many dense stages, forward bounds miss most of what cancels.
+            more |= few_inputs and self.profile.is_deep and not rounds
             # A root's first splits gain far more than the later ones.
             is_root = bounded.hints.depth == 0
             more |= is_root & (expected > settings.root_round_gain * gap) & (not few_inputs)
