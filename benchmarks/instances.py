@@ -48,11 +48,14 @@ class Journal:
         key = (*name, method, time_limit)
         if key not in self.known:
             verdict = sv.verify(*question, method, time_limit=time_limit, progress=False)
-            entry = {"key": key, "status": verdict.status, "seconds": verdict.statistics.seconds}
-            self.known[key] = entry | {"lower": verdict.lower, "upper": verdict.upper}
-            with self.path.open("a") as stream:
-                print(json.dumps(self.known[key]), file=stream)
+            self.add(key, verdict, verdict.statistics.seconds)
         return self.known[key]
+
+    def add(self, key, verdict, seconds):
+        entry = {"key": key, "status": verdict.status, "seconds": seconds}
+        self.known[key] = entry | {"lower": verdict.lower, "upper": verdict.upper}
+        with self.path.open("a") as stream:
+            print(json.dumps(self.known[key]), file=stream)
 
 
 def load_search():

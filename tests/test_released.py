@@ -15,6 +15,8 @@ ARGUMENTS = {
     "Answer": "status arithmetic inputs outputs reason assignment certificates uncertified runtime",
     "Box": "lower upper step",
     "Box.around": "x epsilon clip step",
+    "Comparison": "status counterexample upper lower statistics arithmetic reason "
+    "certificate uncertified runtime advice difference attained",
     "Cut": "x y z rhs",
     "Layer": "weights bias activation inputs allowance",
     "Maximum": "upper lower point statistics arithmetic runtime",
@@ -27,13 +29,15 @@ ARGUMENTS = {
     "Preprocessing.region": "self x epsilon feature_epsilon brightness contrast features patch",
     "Radius": "proved broken counterexample label output proof undecided reason timed_out seconds",
     "Statistics": "seconds solver_seconds separation_seconds nodes cuts solver timed_out incumbent "
-    "cut_short points",
+    "cut_short points phases",
     "Verdict": "status counterexample upper lower statistics arithmetic reason "
     "certificate uncertified runtime advice",
     "absolute": "",
     "check_property": "model spec time_limit arithmetic output solver threads progress "
-    "certificates runtime",
+    "certificates runtime networks",
     "clipped_relu": "cap",
+    "compare": "first second box tolerance only solver time_limit arithmetic ties threads progress "
+    "certificates",
     "convolution": "kernel bias input_shape activation stride padding dilation groups inputs",
     "dorefa": "bits",
     "hard_tanh": "lower upper",
@@ -43,6 +47,8 @@ ARGUMENTS = {
     "load": "source arithmetic output whole_batch runtime",
     "max_pool": "input_shape window stride padding inputs",
     "maximize": "net box c method solver time_limit threads progress bounds",
+    "monotone": "net box feature output solver time_limit falling tolerance threads progress "
+    "certificates",
     "output_range": "net box method solver time_limit threads progress bounds",
     "radius": "net x label method solver time_limit tolerance resolution max_epsilon clip step "
     "preprocessing feature_epsilon brightness contrast features patch threads progress ties bounds "
@@ -69,7 +75,9 @@ FLAGS = {
     "verify": f"{STUDY} epsilon fail-on",
     "radius": f"{STUDY} step max-epsilon",
     "range": f"{INPUTS} epsilon",
-    "check": f"{MODEL} timeout jobs solver certificates",
+    "compare": f"{STUDY} epsilon fail-on only second-output second-runtime",
+    "monotone": f"{INPUTS} epsilon fail-on feature only falling tolerance",
+    "check": f"{MODEL} timeout jobs solver certificates network",
     "info": f"{MODEL} clip",
 }
 SECTIONS = {

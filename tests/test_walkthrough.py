@@ -38,7 +38,8 @@ def test_a_route(route, packages, tmp_path, monkeypatch, capsys):
             assert main(shlex.split(code.replace("\\\n", ""))[1:]) == 0
     rows = [line.split()[1:5] for line in capsys.readouterr().out.splitlines()]
     # Both inputs are robust at the small epsilon and unsafe at the large one.
-    assert ["2", "2", "0", "0"] in rows
-    assert ["2", "0", "2", "0"] in rows
+    # That goes for the label, and for the agreement with the float model.
+    assert rows.count(["2", "2", "0", "0"]) >= 2
+    assert rows.count(["2", "0", "2", "0"]) == 2
     assert "A CNN" not in route or rows[-1] == ["2", "2", "0", "0"]
     assert list(tmp_path.glob("found*/**/*.npy"))

@@ -23,7 +23,10 @@ from stairverify.model.network import Network
 from stairverify.model.spatial import convolution, max_pool
 from stairverify.properties import check_property
 from stairverify.properties.answer import Answer
+from stairverify.questions.agreement import Comparison
 from stairverify.questions.asking import verify_tolerance
+from stairverify.questions.comparing import compare
+from stairverify.questions.monotonicity import monotone
 from stairverify.questions.preprocessing import Preprocessing
 from stairverify.questions.radius import Radius, radius
 from stairverify.questions.ranges import OutputRange, output_range
@@ -34,6 +37,7 @@ from stairverify.verifiers.results import Maximum, Statistics, Verdict
 __all__ = [
     "Answer",
     "Box",
+    "Comparison",
     "Cut",
     "InputError",
     "Layer",
@@ -50,6 +54,7 @@ __all__ = [
     "absolute",
     "check_property",
     "clipped_relu",
+    "compare",
     "convolution",
     "dorefa",
     "hard_tanh",
@@ -59,6 +64,7 @@ __all__ = [
     "load",
     "max_pool",
     "maximize",
+    "monotone",
     "output_range",
     "radius",
     "region",

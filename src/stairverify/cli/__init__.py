@@ -16,6 +16,8 @@ examples:
   stairverify verify model.onnx digit.png --scale 1/255 --clip 0 1 --epsilon 2/255
   stairverify radius model.h5 inputs.npy --clip -1 1
   stairverify range model.onnx sensors.csv --epsilon 0.1
+  stairverify compare float.onnx int8.tflite inputs.npy --epsilon 0.01
+  stairverify monotone model.onnx loans.csv --feature income
   stairverify check model.onnx property.vnnlib --timeout 60
 
 Every verdict exits with 0 (but see 'verify --fail-on'), bad input with 2, and any other failure
@@ -68,7 +70,7 @@ def make_parser() -> argparse.ArgumentParser:
     # Not at the top, where Ctrl-C or a lack of memory would end in a traceback.
     from importlib.metadata import version
 
-    from stairverify.cli import check, info, radius, ranges, verify
+    from stairverify.cli import check, compare, info, monotone, radius, ranges, verify
     from stairverify.cli.options import Parser
 
     parser = Parser(
@@ -78,7 +80,8 @@ def make_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {version('stairverify')}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    modules = {"verify": verify, "radius": radius, "range": ranges, "check": check, "info": info}
+    modules = {"verify": verify, "radius": radius, "range": ranges, "compare": compare}
+    modules |= {"monotone": monotone, "check": check, "info": info}
     for name, command in modules.items():
         summary = command.__doc__
         each = commands.add_parser(name, help=summary, description=summary, epilog=command.EPILOG)

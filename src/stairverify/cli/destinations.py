@@ -23,7 +23,7 @@ def check_destinations(options: argparse.Namespace) -> None:
         if path.suffix.lower() not in suffixes or (exists and not path.is_file()):
             endings = " or ".join(suffixes)
             raise InputError(f"--{flag} must be a file that ends in {endings}, not {path}")
-        read = options.model, *files_read(options)
+        read = options.model, getattr(options, "second", ""), *files_read(options)
         if exists and any(os.path.exists(each) and path.samefile(each) for each in read):
             raise InputError(f"--{flag} would overwrite {path}, which is an input")
         _check_writable(path.parent)

@@ -12,6 +12,7 @@ from stairverify.cli.options import (
 )
 from stairverify.cli.terminal import say, show_notes, show_table
 from stairverify.model.activation import PiecewiseLinear, relu
+from stairverify.model.enclosure import Enclosure
 from stairverify.model.matrices import nonzeros
 from stairverify.runs.wording import counted
 
@@ -38,7 +39,7 @@ def run(options: argparse.Namespace) -> None:
     network = model.network
     weights = [nonzeros(layer.operator) for layer in network.layers]
     show_notes(model.notes)
-    say(f"model    {source.describe(model)}")
+    say(f"model    {source.facts(model)['model']}")
     kind = "" if network.input_type is None else f", {network.input_type.name}"
     if levels := model.input_quantization:
         kind += f" with scale {levels.scale:.9g} and zero point {levels.zero_point}"
@@ -58,6 +59,8 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _kind(function: PiecewiseLinear) -> str:
+    if isinstance(function, Enclosure):
+        return function.smooth.name
     if function.pieces == 1:
         return "linear"
     if function == relu():

@@ -13,7 +13,7 @@ from stairverify.formats.data.arrays import split_member
 from stairverify.formats.data.classes import check_classes, labels_of_cells
 from stairverify.formats.data.datasets import Dataset, read_dataset
 from stairverify.formats.data.options import ReadOptions
-from stairverify.formats.reading import about, decode_text, read_bytes
+from stairverify.formats.reading import about, decode_text, naming_encoding, read_bytes
 
 
 def add_inputs(parser: argparse.ArgumentParser) -> None:
@@ -80,7 +80,10 @@ def read_inputs(
     input_type: np.dtype | None = None,
 ) -> Dataset:
     """`classes` is the model's number of classes, or None if it has none."""
-    names = _class_names(options.classes) if classes and options.classes is not None else ()
+    doubts: list[str] = []
+    is_named = classes and options.classes is not None
+    names = _class_names(options.classes, doubts) if is_named else ()
+    doubts = [f"{options.classes}: {doubt}" for doubt in doubts]
     check_classes(names, classes)
     reading = ReadOptions(
         columns=options.columns,
@@ -97,10 +100,12 @@ def read_inputs(
         stored_labels=classes is not None and options.label is None,
     )
     label_file = options.labels if classes else None
-    data = read_dataset(options.inputs, input_shape, options.label_column, label_file, reading)
+    with naming_encoding(doubts):
+        data = read_dataset(options.inputs, input_shape, options.label_column, label_file, reading)
+    data = replace(data, notes=(*doubts, *data.notes))
     if options.label is None or classes is None:
         return data
-    with about("--label"):
+    with naming_encoding(doubts), about("--label"):
         (label,) = labels_of_cells([options.label], reading)
     labels = np.full(len(data.inputs), label)
     return replace(data, labels=labels, label_origin=f"{options.label} for every input")
@@ -127,10 +132,10 @@ def _count(text: str) -> int:
     return int(text)
 
 
-def _class_names(text: str) -> tuple[str, ...]:
+def _class_names(text: str, notes: list[str]) -> tuple[str, ...]:
     if "," not in text or os.path.exists(text):
         with about(f"--classes {text}"):
-            text = decode_text(read_bytes(text)).strip()
+            text = decode_text(read_bytes(text), notes).strip()
     if "\n" in text:
         return tuple(line.strip() for line in text.split("\n"))
     try:

@@ -11,7 +11,7 @@ from stairverify.formats.tracing.builder import UNBOUNDED, InputRange
 from stairverify.model.deployment import RUNTIMES
 from stairverify.model.network import ARITHMETICS
 from stairverify.model.violation import TIES
-from stairverify.runs.source import ModelSource
+from stairverify.runs.source import ModelSource, PairSource
 from stairverify.search.deeppoly import BOUNDS
 from stairverify.solvers import SOLVERS
 from stairverify.verifiers import METHODS
@@ -75,10 +75,11 @@ def selection(text: str) -> list[tuple[int, int | None]]:
     return spans
 
 
-def add_model(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "model", metavar="MODEL", help="ONNX, QONNX, TFLite, Keras or Larq, or saved by stairverify"
-    )
+def add_model(parser: argparse.ArgumentParser, pair: bool = False) -> None:
+    formats = "ONNX, QONNX, TFLite, Keras or Larq, or saved by stairverify"
+    parser.add_argument("model", metavar="FIRST" if pair else "MODEL", help=formats)
+    if pair:
+        parser.add_argument("second", metavar="SECOND", help="in any of those formats")
 
 
 def add_model_output(parser: argparse.ArgumentParser) -> None:
@@ -125,6 +126,9 @@ def clip_range(options: argparse.Namespace) -> InputRange:
 
 def model_source(options: argparse.Namespace) -> ModelSource:
     read = options.model, clip_range(options), options.arithmetic, options.model_output
+    if "second" in options:
+        second = {"second_output": options.second_output, "second_runtime": options.second_runtime}
+        return PairSource(*read, runtime=options.runtime, second_path=options.second, **second)
     return ModelSource(*read, runtime=options.runtime)
 
 
@@ -142,9 +146,11 @@ def add_effort(group: argparse._ActionsContainer, timeout: int | None, scope: st
     group.add_argument("--solver", choices=SOLVERS, help="(default: one that needs no licence)")
 
 
-def add_workload(parser: argparse.ArgumentParser, timeout: int) -> argparse._ArgumentGroup:
-    """What `verify`, `radius` and `range` share. Returns the group of options about output."""
-    add_model(parser)
+def add_workload(
+    parser: argparse.ArgumentParser, timeout: int, pair: bool = False
+) -> argparse._ArgumentGroup:
+    """What the commands on many inputs share. Returns the group of options about output."""
+    add_model(parser, pair)
     add_model_output(parser)
     add_arithmetic(parser)
     add_inputs(parser)

@@ -2,10 +2,11 @@
 
 import argparse
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
+from functools import partial
 
 import numpy as np
 
@@ -19,11 +20,14 @@ from stairverify.errors import InputError
 from stairverify.formats.data.arrays import squeezed
 from stairverify.formats.data.datasets import Dataset
 from stairverify.formats.imported import ImportedModel
+from stairverify.formats.pairs import ModelPair
 from stairverify.formats.tracing.builder import UNBOUNDED
 from stairverify.model.arrays import Array
 from stairverify.model.region import Region
+from stairverify.questions.agreement import Agreement
 from stairverify.questions.goals import Requirement
 from stairverify.runs.source import ModelSource
+from stairverify.runs.tallies import spans
 from stairverify.runs.wording import listed
 from stairverify.runs.workload import Workload
 from stairverify.verifiers.parts import evaluation_seconds
@@ -32,10 +36,14 @@ _CHECKED_INPUTS, _CHECKED_VALUES = 500, 2**22  # the most that the import check 
 
 
 def prepare(
-    options: argparse.Namespace, regression: bool, epsilons: Sequence[float] = ()
+    options: argparse.Namespace,
+    regression: bool,
+    epsilons: Sequence[float] = (),
+    takes_logits: bool = False,
 ) -> Workload:
     """Read everything, and say how it was understood."""
-    source, model, requirement, data = _model_and_data(model_source(options), options, regression)
+    require = partial(_requirement, options, regression, takes_logits)
+    source, model, requirement, data = _model_and_data(model_source(options), options, require)
     rows = _selected(options.select, len(data.inputs))
     named = len(data.features) == model.network.input_size
     picture = next((s for s in (model.input_shape, data.shape) if len(squeezed(s)) > 1), data.shape)
@@ -65,13 +73,13 @@ def prepare(
         notes.append("the inputs fit only the model's whole batch, so that is read as one input")
     notes += grid_notes(space, epsilons)
     largest = space.region(stored[0], max(epsilons, default=0))  # any fault in it shows now
-    if source.runtime and epsilons and options.method == "auto":
+    if source.runtime and epsilons and options.method == "auto" and model.network.runtime:
         notes += _size_notes(model, largest, float(options.timeout) * options.jobs)
     formula = f"{given.scale} * stored value {'-+'[given.offset >= 0]} {abs(given.offset)}"
     formula = "stored" if (given.scale, given.offset) == (1, 0) else formula
     formula += ", quantized to the levels that epsilon counts" * given.quantize
     facts = {
-        "model": source.describe(model),
+        **source.facts(model),
         "inputs": f"{len(rows):,} of {len(data.inputs):,}, as {formula}"
         f": from {ends.min():g} to {ends.max():g}",
         **space_facts(options, space, features),
@@ -105,18 +113,20 @@ def _size_notes(model: ImportedModel, region: Region, seconds: float) -> list[st
 
 
 def _model_and_data(
-    source: ModelSource, options: argparse.Namespace, regression: bool
+    source: ModelSource,
+    options: argparse.Namespace,
+    require: Callable[[ImportedModel], Requirement],
 ) -> tuple[ModelSource, ImportedModel, Requirement, Dataset]:
     model = source.read()
     try:
-        requirement = _requirement(options, model, regression)
+        requirement = require(model)
         raw = None if options.quantize else model.network.input_type
         data = read_inputs(options, model.input_shape, requirement.classes, raw)
         return source, model, requirement, data
     except InputError:
         if model.batch > 1:
             with suppress(InputError):
-                return _model_and_data(replace(source, whole_batch=True), options, regression)
+                return _model_and_data(replace(source, whole_batch=True), options, require)
         raise
 
 
@@ -137,12 +147,16 @@ def _some(stored: Array) -> Array:
 
 
 def _requirement(
-    options: argparse.Namespace, model: ImportedModel, regression: bool
+    options: argparse.Namespace, regression: bool, takes_logits: bool, model: ImportedModel
 ) -> Requirement:
+    if isinstance(model, ModelPair):
+        if options.method != "auto":
+            raise InputError("two models are compared only with --method auto")
+        return Agreement.of(model, options.tolerance, options.only, options.ties)
     outputs = model.network.output_size
     if not regression:
         return Requirement(model.classes, ties=options.ties)
-    if model.dropped:
+    if model.dropped and not takes_logits:
         raise InputError(
             f"{options.model} ends in a {model.dropped}, of which only the order is verified: "
             "name the tensor before it with --model-output, or export the model without it"
@@ -159,7 +173,11 @@ def _requirement(
 def _requirement_facts(requirement: Requirement, label_origin: str) -> dict[str, str]:
     if requirement.tolerance is None:
         ties = {"ties": "go to the first class"} if requirement.ties == "first" else {}
+        if isinstance(requirement, Agreement):
+            return {"classes": "must be the same in both models", **ties}
         return {"labels": label_origin, **ties} if requirement.classes else {}
     values = [f"{float(value):g}" for value in requirement.tolerance]
     within = listed(values if len(set(values)) > 1 else values[:1])
+    if isinstance(requirement, Agreement):
+        return {"outputs": f"{','.join(spans(requirement.only))} must differ by at most {within}"}
     return {"outputs": f"must stay within {within} of those for the unchanged input"}

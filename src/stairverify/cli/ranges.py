@@ -2,7 +2,6 @@
 
 import argparse
 import math
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from functools import partial
 
 import numpy as np
@@ -12,7 +11,7 @@ from stairverify.cli.listing import MOST_LISTED, show_groups, show_records
 from stairverify.cli.options import add_epsilons, add_workload, epsilons
 from stairverify.cli.preparing import prepare
 from stairverify.cli.running import run_and_show
-from stairverify.cli.terminal import show_table
+from stairverify.cli.terminal import rounded_down, rounded_up, show_table
 from stairverify.journal import Record
 from stairverify.runs.tasks import FIGURES, range_tasks
 from stairverify.runs.workload import Workload
@@ -24,7 +23,6 @@ It does give 'lowest' and 'highest', so the true range lies between the two pair
 examples:
   stairverify range model.onnx sensors.csv --epsilon 0.1 --output ranges.csv
 """
-_DIGITS = 6
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -56,24 +54,29 @@ def _show(workload: Workload, saved: bool, records: list[Record], every_one: boo
 def _cells(record: Record) -> list[object]:
     seen = [None if record[name] is None else f"{record[name]:g}" for name in FIGURES[1:-1]]
     lower, upper = _ends(record)
-    return [f"{record['epsilon']:g}", record["output"], _down(lower), *seen, _up(upper)]
+    return [
+        f"{record['epsilon']:g}",
+        record["output"],
+        rounded_down(lower),
+        *seen,
+        rounded_up(upper),
+    ]
 
 
 def _summary(epsilon: float, output: int, records: list[Record]) -> list[object]:
     lower, upper = np.array([_ends(record) for record in records]).T
     values = np.array([record["value"] for record in records])
     change = np.max([upper - values, values - lower])
-    return [f"{epsilon:g}", output, len(records), _down(lower.min()), _up(upper.max()), _up(change)]
+    return [
+        f"{epsilon:g}",
+        output,
+        len(records),
+        rounded_down(lower.min()),
+        rounded_up(upper.max()),
+        rounded_up(change),
+    ]
 
 
 def _ends(record: Record) -> tuple[float, float]:
     lower, upper = record["lower"], record["upper"]
     return -math.inf if lower is None else lower, math.inf if upper is None else upper
-
-
-def _rounded(direction: str, bound: float) -> str:
-    """Few digits, which are still a bound."""
-    return f"{float(Context(_DIGITS, direction).create_decimal(repr(float(bound)))):g}"
-
-
-_down, _up = partial(_rounded, ROUND_FLOOR), partial(_rounded, ROUND_CEILING)

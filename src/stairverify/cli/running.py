@@ -18,7 +18,7 @@ _SETTINGS = (
     *("feature_epsilon", "feature_min", "feature_max", "fixed", "tolerance"),
     *("arithmetic", "integer", "ties", "label", "classes", "columns", "skip_columns"),
     *("model_output", "bounds", "runtime", "brightness", "contrast", "features", "patch"),
-    *("quantize", "raw_type"),
+    *("quantize", "raw_type", "second", "second_output", "second_runtime", "only"),
 )
 
 

@@ -5,6 +5,8 @@ import os
 import sys
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from functools import partial
 from typing import Any, TextIO
 
 from stairverify.runs.wording import printable
@@ -70,3 +72,11 @@ def show_table(heading: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     sides = ["<" if title == "name" else ">" for title in heading]
     layout = "  ".join(f"{{:{side}{width}}}" for side, width in zip(sides, widths, strict=True))
     print("".join(f"\n{layout.format(*line).rstrip()}" for line in lines))
+
+
+def _rounded(direction: str, bound: float) -> str:
+    """Few digits, which are still a bound."""
+    return f"{float(Context(6, direction).create_decimal(repr(float(bound)))):g}"
+
+
+rounded_down, rounded_up = partial(_rounded, ROUND_FLOOR), partial(_rounded, ROUND_CEILING)

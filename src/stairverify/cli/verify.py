@@ -15,7 +15,7 @@ from stairverify.cli.listing import (
 from stairverify.cli.options import add_epsilons, add_goal, add_workload, epsilons
 from stairverify.cli.preparing import prepare
 from stairverify.cli.running import run_and_show
-from stairverify.cli.terminal import show_table
+from stairverify.cli.terminal import rounded_up, show_table
 from stairverify.journal import Record
 from stairverify.runs.tallies import is_misclassified, tallies
 from stairverify.runs.tasks import verify_tasks
@@ -38,10 +38,14 @@ examples:
 _EXIT_CODES = {"unsafe": 3, "unknown": 4}
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_arguments(parser: argparse.ArgumentParser, pair: bool = False) -> None:
     add_epsilons(parser)
-    output = add_workload(parser, timeout=60)
+    output = add_workload(parser, timeout=60, pair=pair)
     add_goal(parser, output)
+    add_fail_on(output)
+
+
+def add_fail_on(output: argparse._ArgumentGroup) -> None:
     output.add_argument(
         "--fail-on",
         choices=_EXIT_CODES,
@@ -54,7 +58,10 @@ def run(options: argparse.Namespace) -> int:
     check_destinations(options)
     workload = prepare(options, options.tolerance is not None, asked)
     show = partial(_show, workload, options.output is not None)
-    records = run_and_show(verify_tasks(workload, asked), workload, options, show)
+    return exit_code(run_and_show(verify_tasks(workload, asked), workload, options, show), options)
+
+
+def exit_code(records: list[Record], options: argparse.Namespace) -> int:
     statuses = {record["status"] for record in records}
     failing = {None: [], "unsafe": ["unsafe"], "unknown": ["unsafe", "unknown"]}[options.fail_on]
     return next((_EXIT_CODES[status] for status in failing if status in statuses), 0)
@@ -74,8 +81,8 @@ def _show(workload: Workload, saved: bool, records: list[Record], every_one: boo
         _list(workload, failed)
         return
     groups = defaultdict(list)
-    for record in sorted(failed, key=lambda record: (record["epsilon"], _verdict(record))):
-        groups[f"{_verdict(record)} at {record['epsilon']:g}"].append(record)
+    for record in sorted(failed, key=lambda record: (record["epsilon"], verdict_text(record))):
+        groups[f"{verdict_text(record)} at {record['epsilon']:g}"].append(record)
     wrong = {record["index"]: record for record in failed if is_misclassified(record)}
     show_groups([("misclassified", list(wrong.values())), *groups.items()], saved)
     if any(workload.name(record["index"]) for record in failed[:MOST_LISTED]):
@@ -87,12 +94,19 @@ def _list(workload: Workload, records: list[Record]) -> None:
 
     def cells(record: Record) -> list[object]:
         label = [record[name] for name in asked]
-        return [*label, f"{record['epsilon']:g}", _verdict(record), record[culprit]]
+        proved = [_difference([record])] if workload.is_pair else []
+        return [*label, f"{record['epsilon']:g}", verdict_text(record), record[culprit], *proved]
 
-    show_records(workload, records, [*asked, "epsilon", "verdict", culprit], cells)
+    heading = [*asked, "epsilon", "verdict", culprit, *["difference"] * workload.is_pair]
+    show_records(workload, records, heading, cells)
 
 
-def _verdict(record: Record) -> str:
+def _difference(records: list[Record]) -> str | None:
+    bounds = [record["difference"] for record in records]
+    return None if None in bounds else rounded_up(max(bounds))
+
+
+def verdict_text(record: Record) -> str:
     return str(record["status"]) + (f" ({record['reason']})" if record["reason"] else "")
 
 
@@ -100,11 +114,15 @@ def _summarize(workload: Workload, records: list[Record]) -> None:
     groups = defaultdict(list)
     for record in records:
         groups[record["epsilon"]].append(record)
-    rows = []
+    rows, more = [], ["misclassified"] * bool(workload.requirement.classes)
+    more = ["difference"] if workload.is_pair else more
     for tally in tallies(records, sorted(groups)):
         chosen = groups[tally.epsilon]
-        wrong = [sum(map(is_misclassified, chosen))] if workload.requirement.classes else []
-        counts = [tally.inputs, tally.robust, tally.unsafe, tally.unknown, *wrong]
+        last: list[object] = (
+            [sum(map(is_misclassified, chosen))] if more == ["misclassified"] else []
+        )
+        last = [_difference(chosen)] if workload.is_pair else last
+        counts = [tally.inputs, tally.robust, tally.unsafe, tally.unknown, *last]
         rows.append([f"{tally.epsilon:g}", *counts, f"{sum(r['seconds'] for r in chosen):.2f}"])
     heading = ["epsilon", "inputs", "robust", "unsafe", "unknown"]
-    show_table([*heading, *["misclassified"] * bool(workload.requirement.classes), "seconds"], rows)
+    show_table([*heading, *more, "seconds"], rows)

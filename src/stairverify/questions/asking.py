@@ -1,6 +1,7 @@
 """Asking about one input, with every counterexample replayed in the model's runtime."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 from stairverify.errors import InputError
 from stairverify.files import PathLike
 from stairverify.formats.imported import ImportedModel
+from stairverify.formats.pairs import ModelPair
 from stairverify.formats.tracing.builder import UNBOUNDED
 from stairverify.model.arrays import Array
 from stairverify.model.network import Network
@@ -72,10 +74,11 @@ class InputVerifier:
     def ask(self, sample: Sample, goal: Goal, epsilon: float) -> Verdict:
         x = self.space.model_input(sample.stored)
         # A box that is clipped has another centre, and rounding may break the goal at `x` alone.
-        if self.culprit(goal, x) is not None:
+        is_pair = isinstance(self.model, ModelPair)  # which bounds its difference in any case
+        if not is_pair and self.culprit(goal, x) is not None:
             return Verdict("unsafe", x, math.inf, 0.0, Statistics())
-        region = self.space.region(sample.stored, epsilon)
-        return _decide(self.model, self.requirement, goal, region, self.options)
+        region = self.space.region(sample.stored, epsilon, keeps_nominal=is_pair)
+        return decide(self.model, self.requirement, goal, region, self.options)
 
 
 def verify_tolerance(
@@ -98,7 +101,7 @@ def verify_tolerance(
     model, x = model_and_input(net, box)
     requirement = Requirement.within(tolerance, model.network.output_size)
     options = VerifierOptions("auto", solver, time_limit, threads, progress, bounds, certificates)
-    return _decide(
+    return decide(
         model, requirement, requirement.goal(finite_outputs(model, x), None), box, options
     )
 
@@ -129,7 +132,12 @@ def finite_outputs(model: ImportedModel, x: Array, name: str = "the unchanged in
     return outputs
 
 
-def _decide(
+def witness_test(model: ImportedModel, violates: Callable[[Array], bool]) -> dict[str, Any]:
+    """For `check`. In real arithmetic the network must violate too: a runtime can only refuse."""
+    return {"judge" if model.covered_arithmetic == "runtime" else "confirm": violates}
+
+
+def decide(
     model: ImportedModel,
     requirement: Requirement,
     goal: Goal,
@@ -137,7 +145,7 @@ def _decide(
     options: VerifierOptions,
 ) -> Verdict:
     return goal.decide(
-        model.network,
+        model,
         region,
         options.method,
         **options.keywords,

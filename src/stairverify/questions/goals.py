@@ -12,7 +12,6 @@ from stairverify.formats.imported import ImportedModel
 from stairverify.formats.vnnlib.numbers import rounded_down
 from stairverify.journal import Record
 from stairverify.model.arrays import Array, finite_array
-from stairverify.model.network import Network
 from stairverify.model.region import Region
 from stairverify.model.violation import Ties, Violation
 from stairverify.verifiers import check, verify
@@ -24,7 +23,9 @@ class Goal(Protocol):
     def culprit(self, outputs: Array) -> int | None:
         """The output that breaks the goal, if any does."""
 
-    def decide(self, network: Network, box: Region, method: Method, **options: Any) -> Verdict: ...
+    def decide(
+        self, model: ImportedModel, box: Region, method: Method, **options: Any
+    ) -> Verdict: ...
 
     def fields(self, culprit: int | None) -> Record: ...
 
@@ -44,8 +45,8 @@ class KeepsClass:
         )
         return rival if beaten and np.isfinite(outputs).all() else None
 
-    def decide(self, network: Network, box: Region, method: Method, **options: Any) -> Verdict:
-        return verify(network, box, self.label, method, ties=self.ties, **options)
+    def decide(self, model: ImportedModel, box: Region, method: Method, **options: Any) -> Verdict:
+        return verify(model.network, box, self.label, method, ties=self.ties, **options)
 
     def fields(self, culprit: int | None) -> Record:
         return {"label": self.label, "predicted": self.predicted, "rival": culprit}
@@ -67,11 +68,11 @@ class KeepsOutputs:
         excess = np.maximum(self.lowest - outputs, outputs - self.highest)
         return int(excess.argmax()) if np.isfinite(outputs).all() and excess.max() > 0 else None
 
-    def decide(self, network: Network, box: Region, method: Method, **options: Any) -> Verdict:
+    def decide(self, model: ImportedModel, box: Region, method: Method, **options: Any) -> Verdict:
         rows = np.vstack([np.eye(self.lowest.size), -np.eye(self.lowest.size)])
         offsets = np.concatenate([-self.highest, self.lowest])
         beyond = [Violation([row], [at], [True]) for row, at in zip(rows, offsets, strict=True)]
-        return check(network, box, beyond, **options)
+        return check(model.network, box, beyond, **options)
 
     def fields(self, culprit: int | None) -> Record:
         return {"label": None, "predicted": None, "rival": None, "output": culprit}

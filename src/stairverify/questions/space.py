@@ -105,12 +105,12 @@ class InputSpace:
         upper = np.maximum(centre + radius, moved.max(axis=0))
         return Box(self.normalized(self._clipped(lower)), self.normalized(self._clipped(upper)))
 
-    def region(self, stored: Array, epsilon: float) -> Region:
+    def region(self, stored: Array, epsilon: float, keeps_nominal: bool = False) -> Region:
         kinds = self.kinds
         if self.growing:
             amount: dict[str, Any] = {self.growing: epsilon}
             kinds, epsilon = replace(kinds, **amount), 0
-        if kinds == Kinds():
+        if kinds == Kinds() and not keeps_nominal:
             return self.box(stored, epsilon)
         return self.changes(stored, epsilon, kinds)
 

@@ -46,13 +46,14 @@ def evidence(workload: Workload, options: RunOptions) -> Record:
         with suppress(PackageNotFoundError):
             versions[name] = version(name)
     assumed = list(_ASSUMED[workload.arithmetic])
-    if workload.source.runtime:
+    if workload.source.runtime and not workload.is_pair:
         assumed.append(f"the model runs in {workload.model.runtime}, as that is on this machine")
     if options.method.endswith("-mip"):
         assumed.append("the solver's bound is right within its tolerances")
     data = {path: sha256(Path(path)) for path in options.data_files if os.path.exists(path)}
+    models = zip(("model_sha256", "second_sha256"), workload.source.paths, strict=False)
     return {
-        "model_sha256": sha256(Path(workload.source.path)),
+        **{name: sha256(Path(path)) for name, path in models},
         "network_sha256": saved(workload.model.network)[1],
         "data_sha256": data,
         "versions": versions,

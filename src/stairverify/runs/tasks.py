@@ -3,14 +3,19 @@
 import math
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from fractions import Fraction
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from stairverify.journal import Record
 from stairverify.model.arrays import Array
+from stairverify.model.box import Box
+from stairverify.questions.agreement import Comparison
 from stairverify.questions.asking import InputVerifier, Sample
+from stairverify.questions.monotonicity import Trend, follows
 from stairverify.questions.radius import search_radius
 from stairverify.questions.ranges import bound_outputs
 from stairverify.runs.workload import Workload
@@ -19,6 +24,8 @@ from stairverify.verifiers.results import Verdict
 UNKNOWN_FIELDS = "lead_lower", "lead_upper", "advice"
 _VERIFY_FIELDS = ("label", "predicted", "epsilon", "status", "timed_out", "seconds", "rival")
 _RADIUS_FIELDS = ("label", "predicted", "proved", "broken", "seconds", "rival", "counterexample")
+_DIFFERENCES = ("difference", "attained")
+_CHANGES = ("feature_from", "feature_to", "output_from", "output_to")
 FIGURES = ("lower", "lowest", "value", "highest", "upper")
 
 
@@ -47,6 +54,8 @@ class TaskList:
 def verify_tasks(workload: Workload, epsilons: Sequence[float]) -> TaskList:
     keys = [(row, epsilon) for row in workload.rows for epsilon in epsilons]
     fields = [*_VERIFY_FIELDS, "counterexample", *_output_field(workload), "reason"]
+    if workload.is_pair:
+        return TaskList("compare", _verify, keys, ("index", "epsilon"), [*fields, *_DIFFERENCES])
     return TaskList("verify", _verify, keys, ("index", "epsilon"), fields)
 
 
@@ -65,6 +74,22 @@ def range_tasks(workload: Workload, epsilons: Sequence[float]) -> TaskList:
     return TaskList("range", _bound, keys, key_fields, fields)
 
 
+def monotone_tasks(workload: Workload, epsilons: Sequence[float], trend: Trend) -> TaskList:
+    """Without epsilons there is one task, about the box around all the inputs."""
+    stored, rows = workload.data.inputs[workload.rows], workload.rows
+    ends = [workload.space.model_input(end) for end in (stored.min(axis=0), stored.max(axis=0))]
+    whole = Box(np.minimum(*ends), np.maximum(*ends), workload.space.box(stored[0], 0).step)
+    keys: list[Key] = [(row, epsilon) for row in rows for epsilon in epsilons]
+    fields = ["epsilon", "status", "reason", "timed_out", "seconds", *_CHANGES, "at"]
+    work, settings = (
+        partial(_follow, trend, whole),
+        {**asdict(trend), "rows": None if epsilons else rows},
+    )
+    return TaskList(
+        "monotone", work, keys or [(rows[0], None)], ("index", "epsilon"), fields, settings
+    )
+
+
 def _output_field(workload: Workload) -> list[str]:
     return ["output"] * (workload.requirement.classes is None)
 
@@ -81,7 +106,26 @@ def _verify(verifier: InputVerifier, sample: Sample, epsilon: float) -> TaskResu
         "reason": verdict.reason,
         "seconds": round(time.perf_counter() - start, 3),
     }
+    if isinstance(verdict, Comparison):
+        figures = {name: getattr(verdict, name) for name in _DIFFERENCES}
+        fields |= {name: value for name, value in figures.items() if math.isfinite(value)}
     return TaskResult(fields | _details(verdict), x)
+
+
+def _follow(
+    trend: Trend, whole: Box, verifier: InputVerifier, sample: Sample, epsilon: float | None
+) -> TaskResult:
+    box = whole if epsilon is None else verifier.space.box(sample.stored, epsilon)
+    verdict = follows(verifier.model, box, trend, **verifier.options.keywords)
+    fields: Record = {"epsilon": epsilon, "status": verdict.status, "reason": verdict.reason}
+    statistics = verdict.statistics
+    fields |= {"timed_out": statistics.timed_out, "seconds": round(statistics.seconds, 3)}
+    if (both := verdict.counterexample) is not None:
+        stored = verifier.space.stored(both)
+        outputs = (float(verifier.model.replay(x)[trend.output or 0]) for x in both)
+        fields |= dict(zip(_CHANGES, (*stored[:, trend.feature].tolist(), *outputs), strict=True))
+        fields["at"] = str(stored[0].tolist())
+    return TaskResult(fields)
 
 
 def _search(step: Fraction, steps: int, verifier: InputVerifier, sample: Sample) -> TaskResult:

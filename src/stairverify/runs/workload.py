@@ -37,6 +37,10 @@ class Workload:
         return self.data.classes[label] if self.data.classes and label is not None else None
 
     @property
+    def is_pair(self) -> bool:
+        return len(self.source.paths) > 1
+
+    @property
     def arithmetic(self) -> Arithmetic:
         return self.model.covered_arithmetic
 

@@ -32,8 +32,14 @@ def card(workload: Workload, record: Record, x: Array) -> Markup:
     outputs = workload.requirement.outputs(workload.model, x)
     # A counterexample that was found anew may have another culprit than the record names.
     culprit = workload.requirement.goal(unchanged, record["label"]).culprit(outputs) or 0
-    if workload.requirement.classes:
+    if workload.requirement.classes and workload.is_pair:
+        chosen = (class_title(workload, int(scores.argmax())) for scores in np.split(outputs, 2))
+        change = " against ".join(dict.fromkeys([*chosen, class_title(workload, culprit)]))
+    elif workload.requirement.classes:
         change = f"{class_title(workload, record['label'])} → {class_title(workload, culprit)}"
+    elif workload.is_pair:
+        first, second = np.split(outputs, 2)
+        change = f"output {culprit}: {first[culprit]:g} against {second[culprit]:g}"
     else:
         change = f"output {culprit}: {unchanged[culprit]:g} → {outputs[culprit]:g}"
     where = f"{input_title(workload, row)}, ε = {breaking_epsilon(record):g}"

@@ -31,6 +31,7 @@ _CURVE_POINTS, _COLUMNS = 300, 8
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _TITLES = {
     "model_sha256": "model, SHA-256",
+    "second_sha256": "second model, SHA-256",
     "network_sha256": "network as read, SHA-256",
     "data_sha256": "data, SHA-256",
     "assumptions": "a proof assumes",
@@ -51,7 +52,8 @@ def page(
         plotted = listed = sorted({record["epsilon"] for record in records})
     else:
         plotted, listed = (round_epsilons(records, step, n) for n in (_CURVE_POINTS, _COLUMNS))
-    title = f"Robustness of {Path(workload.source.path).name}"
+    names = " and ".join(Path(path).name for path in workload.source.paths)
+    title = f"{'Agreement' if workload.is_pair else 'Robustness'} of {names}"
     head = tag(
         "head",
         tag("meta", charset="utf-8"),
@@ -62,13 +64,15 @@ def page(
     )
     warnings = [note for note in workload.notes if note not in workload.data.notes]
     reading = tag("ul", *(tag("li", note) for note in workload.data.notes))
+    has_labels = workload.requirement.classes and not workload.is_pair
     body = tag(
         "body",
         tag("h1", title),
         _facts(workload.facts),
         *(tag("p", f"Note: {note}", class_="note") for note in warnings),
         *_overall(workload, tallies(records, plotted), tallies(records, listed)),
-        *(_by_class(workload, records, listed) if workload.requirement.classes else ()),
+        *(_differences(records, listed) if workload.is_pair else ()),
+        *(_by_class(workload, records, listed) if has_labels else ()),
         *_counterexamples(workload, records, find),
         *_inputs(workload, records, step),
         *_advice(workload, records),
@@ -100,6 +104,13 @@ def _overall(workload: Workload, plotted: list[Tally], listed: list[Tally]) -> l
         else "keep their outputs within the tolerance"
     )
     title = "Certified accuracy" if workload.requirement.classes else "Certified inputs"
+    if workload.is_pair:
+        holds = (
+            "get the same class"
+            if workload.requirement.classes
+            else "get outputs within the tolerance"
+        )
+        title, holds = "Certified agreement", f"{holds} from both models"
     meanings = {
         "robust": "robust: proved",
         "unknown": "unknown: neither was shown",
@@ -118,6 +129,15 @@ def _overall(workload: Workload, plotted: list[Tally], listed: list[Tally]) -> l
         tag("ul", *legend, class_="legend"),
         table(["ε", *meanings, "certified", "not broken"], rows),
     ]
+
+
+def _differences(records: Sequence[Record], epsilons: list[float]) -> list[Markup]:
+    rows = []
+    for epsilon in epsilons:
+        own = [record for record in records if record["epsilon"] == epsilon]
+        columns = ([record[name] for record in own] for name in ("attained", "difference"))
+        rows.append([f"{epsilon:g}", *("–" if None in c else f"{max(c):.4g}" for c in columns)])
+    return [tag("h2", "The largest difference of an output"), table(["ε", "seen", "proved"], rows)]
 
 
 def _by_class(workload: Workload, records: Sequence[Record], epsilons: list[float]) -> list[Markup]:
