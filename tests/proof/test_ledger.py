@@ -83,7 +83,12 @@ def garbles_splits(monkeypatch, rng):
 
 
 def raises_the_cutoff(monkeypatch, rng):
-    wrap(monkeypatch, Tree, "relax", lambda nodes, cutoff=0: [nodes, cutoff + rng.random()])
+    wrap(
+        monkeypatch,
+        Tree,
+        "relax",
+        lambda nodes, cutoff=0, *more: [nodes, cutoff + rng.random(), *more],
+    )
 
 
 @pytest.fixture(scope="module")
