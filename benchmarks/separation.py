@@ -12,10 +12,10 @@ from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 import stairverify as sv
+from stairverify.mip.separation.layer import separate_layer
+from stairverify.mip.solvers import highs
+from stairverify.mip.solvers.interface import Program, Rows
 from stairverify.model.pieces import Pieces
-from stairverify.separation.layer import separate_layer
-from stairverify.solvers import highs
-from stairverify.solvers.interface import Program, Rows
 
 INPUTS = (100, 1_000, 10_000, 100_000)
 PIECES = (2, 8, 32, 256)

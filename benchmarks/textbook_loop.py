@@ -13,10 +13,10 @@ from instances import instances, parser
 from scipy import sparse
 
 import stairverify as sv
+from stairverify.mip.solvers import highs
+from stairverify.mip.solvers.interface import Program, Rows
 from stairverify.model.pieces import Pieces
 from stairverify.search.deeppoly import bound_rows
-from stairverify.solvers import highs
-from stairverify.solvers.interface import Program, Rows
 
 
 def bounds_on_every_neuron(net, box, depth):

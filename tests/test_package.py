@@ -6,7 +6,7 @@ from pathlib import Path
 
 import stairverify as sv
 
-ORDER = ["model", "proof", "separation", "solvers", "formulations", "search", "certificates"]
+ORDER = ["model", "proof", "mip", "search", "certificates"]
 ORDER += ["verifiers", "formats", "properties", "questions", "runs", "experiment", "cli"]
 
 

@@ -2,6 +2,7 @@
 
 from stairverify.errors import InputError, SolverError, StairverifyError
 from stairverify.formats import load
+from stairverify.mip.separation.neuron import Cut, separate
 from stairverify.model.activation import (
     PiecewiseLinear,
     absolute,
@@ -30,7 +31,6 @@ from stairverify.questions.monotonicity import monotone
 from stairverify.questions.preprocessing import Preprocessing
 from stairverify.questions.radius import Radius, radius
 from stairverify.questions.ranges import OutputRange, output_range
-from stairverify.separation.neuron import Cut, separate
 from stairverify.verifiers import maximize, verify
 from stairverify.verifiers.results import Maximum, Statistics, Verdict
 

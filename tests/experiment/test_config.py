@@ -12,8 +12,8 @@ from snakemake.settings.types import ConfigSettings
 from stairverify import InputError
 from stairverify.experiment import plan, results
 from stairverify.experiment.config import load, read_changes, read_yaml
-from stairverify.formulations.cut_policy import CutPolicy
-from stairverify.solvers.interface import Tuning
+from stairverify.mip.formulations.cut_policy import CutPolicy
+from stairverify.mip.solvers.interface import Tuning
 
 TEXT = (ROOT / "config.yaml").read_text(encoding="utf-8")
 

@@ -12,8 +12,8 @@ from experiment.small_run import random_network, verdicts
 
 import stairverify as sv
 from stairverify.experiment import measure, mnist, networks, records, results, sources
-from stairverify.formulations.cut_policy import CutPolicy
-from stairverify.solvers.interface import Tuning
+from stairverify.mip.formulations.cut_policy import CutPolicy
+from stairverify.mip.solvers.interface import Tuning
 from stairverify.verifiers.exact import MipSettings
 
 

@@ -17,7 +17,7 @@ JOBS = set(plan.METHODS)
         ("search/attacks/gradient.py", {"auto", "race", "exact_auto"}),
         ("search/kernel.c", {"auto", "race", "exact_auto"}),
         ("search/deeppoly.py", JOBS),
-        ("solvers/scip.py", JOBS),
+        ("mip/solvers/scip.py", JOBS),
         ("model/activation.py", JOBS | {"export", "import_authors", "import_file"}),
         ("formats/onnx/reader.py", {"import_file"}),
         ("experiment/mnist.py", JOBS | STEPS),

@@ -195,9 +195,7 @@ def test_no_other_package_reaches_past_the_rules():
     core = [node for tree in parsed("proof").values() for node in ast.walk(tree)]
     names = {n.attr for n in core if isinstance(n, ast.Attribute) and isinstance(n.ctx, ast.Store)}
     names |= {n.name for n in core if isinstance(n, ast.FunctionDef) and not n.name.endswith("__")}
-    for name, tree in parsed(
-        "search", "verifiers", "certificates", "properties", "formulations"
-    ).items():
+    for name, tree in parsed("search", "verifiers", "certificates", "properties", "mip").items():
         for node in ast.walk(tree):
             if (
                 isinstance(node, ast.Attribute)

@@ -9,9 +9,9 @@ from oracles import is_counterexample, true_maximum, true_radius
 from random_models import SHAPES, samples, tiny_problem
 
 import stairverify as sv
+from stairverify.mip.solvers import SOLVERS
 from stairverify.model.violation import Violation
 from stairverify.search.settings import Settings
-from stairverify.solvers import SOLVERS
 from stairverify.verifiers import check
 
 LARGEST_RADIUS = 0.8

@@ -12,11 +12,11 @@ import stairverify as sv
 from stairverify import compiled
 from stairverify.cli.alarm import Alarm, alarm
 from stairverify.deadline import Deadline, import_off_the_clock
+from stairverify.mip.solvers.certified import CertifiedLp, Relaxed
 from stairverify.model.shapes import F64
 from stairverify.proof.ledger import Ledger
 from stairverify.search import lines
 from stairverify.search.deeppoly import bound_rows
-from stairverify.solvers.certified import CertifiedLp, Relaxed
 
 
 def test_neither_a_deadline_nor_its_alarm_counts_the_time_of_compiling(tmp_path, monkeypatch):

@@ -12,8 +12,8 @@ from pyscipopt import SCIP_RESULT
 from random_models import ACTIVATIONS, SHAPES, random_box, tiny_problem
 
 import stairverify as sv
-from stairverify.formulations.cut_policy import CutPolicy
-from stairverify.solvers import SOLVERS, scip
+from stairverify.mip.formulations.cut_policy import CutPolicy
+from stairverify.mip.solvers import SOLVERS, scip
 from stairverify.verifiers.exact import MipSettings
 
 EXACT = [("bigm-mip", solver) for solver in SOLVERS]
@@ -146,7 +146,7 @@ def test_an_error_in_a_callback_is_not_swallowed(solver, monkeypatch):
     def fail(*_):
         raise ZeroDivisionError
 
-    monkeypatch.setattr("stairverify.formulations.cayley.CayleySeparator.__call__", fail)
+    monkeypatch.setattr("stairverify.mip.formulations.cayley.CayleySeparator.__call__", fail)
     with pytest.raises(ZeroDivisionError):
         sv.maximize(*branching_problem(), "cayley-mip", solver)
 

@@ -9,9 +9,9 @@ from scipy import sparse
 from verifiers.test_methods import branching_problem
 
 import stairverify as sv
-from stairverify.formulations.cut_policy import CutPolicy
-from stairverify.solvers import SOLVERS
-from stairverify.solvers.interface import Rows, Tuning
+from stairverify.mip.formulations.cut_policy import CutPolicy
+from stairverify.mip.solvers import SOLVERS
+from stairverify.mip.solvers.interface import Rows, Tuning
 from stairverify.verifiers import exact
 from stairverify.verifiers.exact import MipSettings
 

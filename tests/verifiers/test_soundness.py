@@ -6,8 +6,8 @@ from oracles import is_counterexample, true_maximum
 from random_models import tiny_problem
 
 import stairverify as sv
-from stairverify.solvers import highs, scip
-from stairverify.solvers.interface import LpSolution, MipSolution
+from stairverify.mip.solvers import highs, scip
+from stairverify.mip.solvers.interface import LpSolution, MipSolution
 from stairverify.verifiers import METHODS
 
 COMPLETE = ("bigm-mip", "cayley-mip", "auto")

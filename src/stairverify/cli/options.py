@@ -8,12 +8,12 @@ from typing import Any, NoReturn
 from stairverify.cli.inputs import add_inputs
 from stairverify.errors import InputError
 from stairverify.formats.tracing.builder import UNBOUNDED, InputRange
+from stairverify.mip.solvers import SOLVERS
 from stairverify.model.deployment import RUNTIMES
 from stairverify.model.network import ARITHMETICS
 from stairverify.model.violation import TIES
 from stairverify.runs.source import ModelSource, PairSource
 from stairverify.search.deeppoly import BOUNDS
-from stairverify.solvers import SOLVERS
 from stairverify.verifiers import METHODS
 
 _DECIMAL = r"(\d{1,40}\.?\d{0,60}|\.\d{1,60})([eE][+-]?\d{1,2})?"

@@ -10,9 +10,9 @@ import numpy as np
 import stairverify as sv
 from stairverify.experiment import mnist
 from stairverify.experiment.plan import MIPS, Config, Job
-from stairverify.formulations.cut_policy import CutPolicy
+from stairverify.mip.formulations.cut_policy import CutPolicy
+from stairverify.mip.solvers.interface import Tuning
 from stairverify.model.arrays import Array
-from stairverify.solvers.interface import Tuning
 from stairverify.verifiers import Method
 from stairverify.verifiers.exact import MipSettings
 

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from stairverify.deadline import Deadline
-from stairverify.formulations.bigm import Formulation, margin_program
+from stairverify.mip.formulations.bigm import Formulation, margin_program
+from stairverify.mip.solvers import backend
+from stairverify.mip.solvers.certified import CertifiedLp
 from stairverify.model.arrays import Array
 from stairverify.proof.relaxation import Relaxation
-from stairverify.solvers import backend
-from stairverify.solvers.certified import CertifiedLp
 
 
 class NodeLp:

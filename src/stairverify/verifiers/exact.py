@@ -12,19 +12,19 @@ from functools import cached_property
 import numpy as np
 
 from stairverify.deadline import Deadline, TimeUpError
-from stairverify.formulations.bigm import Formulation, reachable_pieces
-from stairverify.formulations.cayley import CayleySeparator
-from stairverify.formulations.cut_policy import CutPolicy
-from stairverify.formulations.interior import chosen_pieces
-from stairverify.formulations.tolerance import is_badly_scaled, loosened
-from stairverify.formulations.whole_inputs import on_grid
+from stairverify.mip.formulations.bigm import Formulation, reachable_pieces
+from stairverify.mip.formulations.cayley import CayleySeparator
+from stairverify.mip.formulations.cut_policy import CutPolicy
+from stairverify.mip.formulations.interior import chosen_pieces
+from stairverify.mip.formulations.tolerance import is_badly_scaled, loosened
+from stairverify.mip.formulations.whole_inputs import on_grid
+from stairverify.mip.solvers import backend
+from stairverify.mip.solvers.certified import CertifiedLp
+from stairverify.mip.solvers.interface import MipTask, NumericalError, Rows, Tuning, tolerated_loss
+from stairverify.mip.solvers.scaling import Scaling
 from stairverify.model.arrays import Array
 from stairverify.model.pieces import Pieces
 from stairverify.proof.problem import Problem
-from stairverify.solvers import backend
-from stairverify.solvers.certified import CertifiedLp
-from stairverify.solvers.interface import MipTask, NumericalError, Rows, Tuning, tolerated_loss
-from stairverify.solvers.scaling import Scaling
 from stairverify.verifiers.auto import search
 from stairverify.verifiers.inquiry import Inquiry
 from stairverify.verifiers.relaxed import solve_relaxation

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from stairverify.errors import InputError
-from stairverify.formulations.cut_policy import CutPolicy
+from stairverify.mip.formulations.cut_policy import CutPolicy
+from stairverify.mip.solvers import check_name
 from stairverify.model.arrays import whole_number
 from stairverify.proof.order import refute_by_order
 from stairverify.proof.root import BoundsOverflowError
 from stairverify.search.deeppoly import BOUNDS, LOGITS, Bounds, likely_maximizers
 from stairverify.search.settings import Settings
-from stairverify.solvers import check_name
 from stairverify.verifiers.auto import search
 from stairverify.verifiers.exact import MipSettings, solve_exactly
 from stairverify.verifiers.first_look import is_large, look_again, look_first

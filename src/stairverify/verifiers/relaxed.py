@@ -4,11 +4,11 @@ import numpy as np
 
 from stairverify.deadline import TimeUpError
 from stairverify.errors import SolverError
-from stairverify.formulations.bigm import Formulation
-from stairverify.formulations.cayley import CayleySeparator
+from stairverify.mip.formulations.bigm import Formulation
+from stairverify.mip.formulations.cayley import CayleySeparator
+from stairverify.mip.solvers import backend
+from stairverify.mip.solvers.certified import CertifiedLp
 from stairverify.proof.problem import Problem
-from stairverify.solvers import backend
-from stairverify.solvers.certified import CertifiedLp
 from stairverify.verifiers.inquiry import Inquiry
 from stairverify.verifiers.witness import offer_solution
 

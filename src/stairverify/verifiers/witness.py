@@ -3,13 +3,13 @@
 import numpy as np
 
 from stairverify.deadline import Deadline
-from stairverify.formulations.bigm import Formulation
-from stairverify.formulations.interior import chosen_pieces, interior_program
+from stairverify.mip.formulations.bigm import Formulation
+from stairverify.mip.formulations.interior import chosen_pieces, interior_program
+from stairverify.mip.solvers import backend
+from stairverify.mip.solvers.certified import CertifiedLp
 from stairverify.model.arrays import Array
 from stairverify.model.box import Box
 from stairverify.proof.problem import Problem
-from stairverify.solvers import backend
-from stairverify.solvers.certified import CertifiedLp
 from stairverify.verifiers.inquiry import Inquiry
 
 # How far to move towards the interior. Short steps lose least on sloped pieces.

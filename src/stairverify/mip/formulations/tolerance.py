@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from stairverify.mip.solvers.interface import FEASIBILITY
 from stairverify.model.arrays import Array
 from stairverify.model.pieces import Pieces
 from stairverify.proof.problem import Problem, Stage
-from stairverify.solvers.interface import FEASIBILITY
 
 # A quantity this much smaller than the row that holds it is too near the tolerances.
 _FAINT = 100 * FEASIBILITY

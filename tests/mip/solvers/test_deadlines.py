@@ -6,9 +6,9 @@ from scipy import sparse
 
 import stairverify as sv
 from stairverify.deadline import NEVER, Deadline, TimeUpError
-from stairverify.solvers import SOLVERS, backend, interface, scip
-from stairverify.solvers.certified import CertifiedLp
-from stairverify.solvers.interface import MipTask, Program, Rows
+from stairverify.mip.solvers import SOLVERS, backend, interface, scip
+from stairverify.mip.solvers.certified import CertifiedLp
+from stairverify.mip.solvers.interface import MipTask, Program, Rows
 
 SIZE = 30
 # No two neighbours may add to more than 1, so all add to at most 15.

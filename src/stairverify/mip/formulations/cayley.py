@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stairverify.formulations.bigm import Encoding, Formulation
+from stairverify.mip.formulations.bigm import Encoding, Formulation
+from stairverify.mip.separation.layer import LayerCuts, separate_layer
+from stairverify.mip.solvers.interface import Rows
 from stairverify.model.arrays import Array, dense
 from stairverify.model.pieces import Pieces
-from stairverify.separation.layer import LayerCuts, separate_layer
-from stairverify.solvers.interface import Rows
 
 # A sparse layer is separated this many neurons at a time, on just the inputs that they read.
 _SPARSE_BLOCK = 64

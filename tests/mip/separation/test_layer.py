@@ -3,8 +3,8 @@ import pytest
 from random_models import random_activation, random_box
 
 import stairverify as sv
+from stairverify.mip.separation.layer import separate_layer
 from stairverify.model.pieces import Pieces
-from stairverify.separation.layer import separate_layer
 
 
 def test_a_layer_gives_the_cuts_of_its_neurons():

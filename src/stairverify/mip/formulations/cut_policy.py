@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stairverify.mip.solvers.interface import Rows
 from stairverify.model.arrays import Array
-from stairverify.solvers.interface import Rows
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,7 @@ from gurobipy import GRB
 
 from stairverify.deadline import NEVER, Deadline
 from stairverify.errors import SolverError
-from stairverify.model.arrays import Array
-from stairverify.solvers.interface import (
+from stairverify.mip.solvers.interface import (
     FEASIBILITY,
     OPTIMALITY,
     SEED,
@@ -24,6 +23,7 @@ from stairverify.solvers.interface import (
     Program,
     Rows,
 )
+from stairverify.model.arrays import Array
 
 _ADVICE = (
     "Point GRB_LICENSE_FILE at a full licence (free for academic use), or leave the solver at its "

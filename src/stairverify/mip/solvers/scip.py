@@ -9,8 +9,7 @@ from pyscipopt.scip import Expr, ExprCons, Term
 
 from stairverify.deadline import NEVER, Deadline
 from stairverify.errors import SolverError
-from stairverify.model.arrays import Array
-from stairverify.solvers.interface import (
+from stairverify.mip.solvers.interface import (
     FEASIBILITY,
     OPTIMALITY,
     SEED,
@@ -23,6 +22,7 @@ from stairverify.solvers.interface import (
     Separator,
     Tuning,
 )
+from stairverify.model.arrays import Array
 
 _INFINITY = 1e20
 _EMPHASIS = {

@@ -7,8 +7,8 @@ whose effect a large weight then multiplies, which ends in a false proof.
 import numpy as np
 from scipy import sparse
 
+from stairverify.mip.solvers.interface import Program, Rows
 from stairverify.model.arrays import Array
-from stairverify.solvers.interface import Program, Rows
 
 _NEGLIGIBLE = 2e-9  # solvers read anything below 1e-9 as zero
 

@@ -4,9 +4,9 @@ from oracles import solve_lp
 from scipy import sparse
 
 from stairverify.deadline import NEVER
-from stairverify.solvers import SOLVERS, backend
-from stairverify.solvers.certified import CertifiedLp, dual_bound
-from stairverify.solvers.interface import Program, Rows
+from stairverify.mip.solvers import SOLVERS, backend
+from stairverify.mip.solvers.certified import CertifiedLp, dual_bound
+from stairverify.mip.solvers.interface import Program, Rows
 
 
 def random_rows(rng, count, size=6):

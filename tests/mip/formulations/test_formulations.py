@@ -3,8 +3,8 @@ import pytest
 from random_models import SHAPES, samples, tiny_problem
 
 import stairverify as sv
-from stairverify.formulations.bigm import Formulation
-from stairverify.formulations.cayley import CayleySeparator
+from stairverify.mip.formulations.bigm import Formulation
+from stairverify.mip.formulations.cayley import CayleySeparator
 from stairverify.search.deeppoly import bound_rows
 
 

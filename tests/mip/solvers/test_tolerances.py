@@ -4,15 +4,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from mip.solvers.badly_scaled import CUBE, problem
 from oracles import is_counterexample
-from solvers.badly_scaled import CUBE, problem
 
 import stairverify as sv
-from stairverify.formulations.bigm import reachable_pieces
-from stairverify.formulations.tolerance import is_badly_scaled
+from stairverify.mip.formulations.bigm import reachable_pieces
+from stairverify.mip.formulations.tolerance import is_badly_scaled
+from stairverify.mip.solvers import SOLVERS, scip
+from stairverify.mip.solvers.interface import MipSolution
 from stairverify.search.deeppoly import bound_rows
-from stairverify.solvers import SOLVERS, scip
-from stairverify.solvers.interface import MipSolution
 from stairverify.verifiers import exact
 
 MIPS = [("bigm-mip", solver) for solver in SOLVERS]
@@ -82,6 +82,6 @@ def test_what_counts_as_badly_scaled(layer):
 
 @pytest.mark.parametrize("bits", [2, 3, 4])
 def test_the_published_networks_are_left_to_the_solver(bits):
-    net = sv.load(Path(__file__).parents[2] / f"results/published/networks/dorefa{bits}.npz")
+    net = sv.load(Path(__file__).parents[3] / f"results/published/networks/dorefa{bits}.npz")
     for x in np.random.default_rng(0).choice([-1, 1], (3, 784), p=[0.85, 0.15]):
         assert not scaled_badly(net, sv.Box.around(x, 0.016, (-1, 1)))

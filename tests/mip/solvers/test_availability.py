@@ -16,13 +16,13 @@ def problem(size):
 
 def test_a_missing_package_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "gurobipy", None)
-    monkeypatch.delitem(sys.modules, "stairverify.solvers.gurobi", raising=False)
+    monkeypatch.delitem(sys.modules, "stairverify.mip.solvers.gurobi", raising=False)
     with pytest.raises(sv.SolverError, match="pip install gurobipy"):
         sv.maximize(*problem(2), "bigm-lp", "gurobi")
 
 
 def test_a_missing_licence_gets_advice(monkeypatch, tmp_path):
-    gurobi = pytest.importorskip("stairverify.solvers.gurobi")
+    gurobi = pytest.importorskip("stairverify.mip.solvers.gurobi")
     (tmp_path / "gurobi.lic").write_text("not a licence")
     monkeypatch.setenv("GRB_LICENSE_FILE", str(tmp_path / "gurobi.lic"))
     gurobi._environment.cache_clear()

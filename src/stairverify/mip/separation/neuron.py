@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stairverify.errors import InputError
+from stairverify.mip.separation.layer import separate_layer
 from stairverify.model.activation import PiecewiseLinear
 from stairverify.model.activation_table import ActivationTable
 from stairverify.model.arrays import Array, finite_number, finite_vector
 from stairverify.model.box import Box
 from stairverify.model.pieces import Pieces
 from stairverify.model.rounding import EPSILON, relative_error
-from stairverify.separation.layer import separate_layer
 
 _TOLERANCE = 1e-9
 

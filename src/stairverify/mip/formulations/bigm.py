@@ -8,12 +8,12 @@ from scipy import sparse
 
 from stairverify.deadline import NEVER, Deadline
 from stairverify.errors import InputError
+from stairverify.mip.solvers.interface import Program, Rows
 from stairverify.model.arrays import Array
 from stairverify.model.convolution import Convolution
 from stairverify.model.pieces import Pieces
 from stairverify.model.rounding import relative_error
 from stairverify.proof.problem import Problem, Stage
-from stairverify.solvers.interface import Program, Rows
 
 _MOST_SELECTORS, _MOST_UNROLLED = 10**7, 50_000_000
 

@@ -4,7 +4,7 @@ import importlib
 from typing import cast
 
 from stairverify.errors import InputError, SolverError
-from stairverify.solvers.interface import Backend
+from stairverify.mip.solvers.interface import Backend
 
 SOLVERS = ("highs", "scip", "gurobi")
 _PACKAGES = {"highs": "highspy", "scip": "pyscipopt", "gurobi": "gurobipy"}
@@ -18,7 +18,7 @@ def check_name(name: str) -> None:
 def backend(name: str) -> Backend:
     check_name(name)
     try:
-        return cast(Backend, importlib.import_module(f"stairverify.solvers.{name}"))
+        return cast(Backend, importlib.import_module(f"stairverify.mip.solvers.{name}"))
     except ImportError as error:
         raise SolverError(
             f"the solver {name} is not available ({error}): run `pip install {_PACKAGES[name]}`, "

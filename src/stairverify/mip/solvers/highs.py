@@ -9,8 +9,7 @@ import numpy as np
 
 from stairverify.deadline import NEVER, Deadline
 from stairverify.errors import SolverError
-from stairverify.model.arrays import Array
-from stairverify.solvers.interface import (
+from stairverify.mip.solvers.interface import (
     FEASIBILITY,
     OPTIMALITY,
     SEED,
@@ -21,6 +20,7 @@ from stairverify.solvers.interface import (
     Program,
     Rows,
 )
+from stairverify.model.arrays import Array
 
 _Status = highspy.HighsModelStatus
 _TUNING: dict[str, tuple[str, dict[str, object]]] = {

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from stairverify.formulations.bigm import Formulation
+from stairverify.mip.formulations.bigm import Formulation
+from stairverify.mip.solvers.interface import Program, Rows
 from stairverify.model.arrays import Array
 from stairverify.proof.problem import Problem
-from stairverify.solvers.interface import Program, Rows
 
 
 def chosen_pieces(formulation: Formulation, point: Array) -> Problem:

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from stairverify.deadline import NEVER, Deadline, TimeUpError
+from stairverify.mip.solvers.interface import Backend, LinearSolver, Program, Rows
+from stairverify.mip.solvers.scaling import Scaling
 from stairverify.model.arrays import Array
 from stairverify.model.rounding import relative_error
-from stairverify.solvers.interface import Backend, LinearSolver, Program, Rows
-from stairverify.solvers.scaling import Scaling
 
 
 @dataclass(frozen=True, eq=False)
