@@ -43,8 +43,8 @@ def test_both_forms_of_a_fixed_point_network_agree(tmp_path):
         for name, shape in ("a", (9, 8)), ("b", (8, 3)):
             file[f"{name}/kernel:0"] = rng.normal(size=shape)
             file[f"{name}/bias:0"] = rng.normal(size=shape[1])
-    layers = fixed_point._layers(tmp_path / "weights.h5", 6)
-    (tmp_path / "model.onnx").write_bytes(fixed_point._as_onnx(layers).SerializeToString())
+    layers = fixed_point.quantized_layers(tmp_path / "weights.h5", 6)
+    (tmp_path / "model.onnx").write_bytes(fixed_point.as_onnx(layers).SerializeToString())
     pixels = rng.integers(256, size=(200, 9)).astype(float)
     scores = fixed_point._as_network(layers)(pixels)
     np.testing.assert_array_equal(run_onnxruntime(tmp_path / "model.onnx", pixels), scores)

@@ -5,7 +5,7 @@ import os
 import sys
 from pathlib import Path
 
-from outside_data import answers, files, fixed_point
+from outside_data import answers, files, fixed_point, pairs
 from stairverify import StairverifyError
 
 
@@ -18,6 +18,7 @@ def build(folder, host, mnist_copy):
     answers.vnncomp(folder)
     fixed_point.benchmark(folder)
     fixed_point.deeper_networks(folder)
+    pairs.build(folder)
     for name in "strided", "lenet", "residual":
         if not (folder / f"int8/{name}_int8.tflite").exists():  # the last of its files
             from outside_data import convolutional

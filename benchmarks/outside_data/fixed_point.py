@@ -30,8 +30,8 @@ def benchmark(folder):
     """The two 6-bit networks as ONNX, with their instances and answers."""
     rows = []
     for name, images in ("mnist", "mnist"), ("fashion", "sources/fashion"):
-        layers = _layers(folder / f"sources/{name}.h5", 6)
-        write(folder / f"integer/{name}.onnx", _as_onnx(layers).SerializeToString())
+        layers = quantized_layers(folder / f"sources/{name}.h5", 6)
+        write(folder / f"integer/{name}.onnx", as_onnx(layers).SerializeToString())
         pixels, labels = read_images(folder / images)
         predicted = _as_network(layers)(pixels[:400].astype(float)).argmax(axis=1)
         kept = [
@@ -49,7 +49,7 @@ def benchmark(folder):
 
 def deeper_networks(folder):
     for source, bits in ("3x100", 4), ("3x100", 8), ("64-32", 8):
-        layers = _layers(folder / f"sources/{source}.h5", bits)
+        layers = quantized_layers(folder / f"sources/{source}.h5", bits)
         network = _as_network(layers, rounds_scores=source == "64-32")
         network.save(folder / f"integer/{source}_{bits}bit.npz")
 
@@ -60,8 +60,8 @@ def _answer(name, image):
     return "unsafe" if str(image) in UNSAFE[name].split() else "robust"
 
 
-def _layers(path, bits):
-    """For each layer: weights as (inputs, outputs), their unit, the bias and the output's range."""
+def real_layers(path):
+    """Each layer's weights, as (inputs, outputs), and its bias."""
     arrays = {}
     with h5py.File(path) as file:
         file.visititems(lambda name, item: arrays.update({name: item}))
@@ -69,10 +69,16 @@ def _layers(path, bits):
             [item[()] for name, item in arrays.items() if name.endswith(f"{kind}:0")]
             for kind in ("kernel", "bias")
         )
+    return list(zip(kernels, biases, strict=True))
+
+
+def quantized_layers(path, bits):
+    """For each layer: its weights, their unit, the bias and the output's range."""
+    real = real_layers(path)
     half, layers = 2 ** (bits - 1), []
-    for at, (kernel, bias) in enumerate(zip(kernels, biases, strict=True)):
+    for at, (kernel, bias) in enumerate(real):
         unit = 1 / half if at else 2.0**-9
-        levels = (-half, half - 1) if at == len(kernels) - 1 else (0, 2 * half - 1)
+        levels = (-half, half - 1) if at == len(real) - 1 else (0, 2 * half - 1)
         layers.append(
             (_whole(kernel * half, half) * unit, unit, _whole(bias * half / 2, half), levels)
         )
@@ -96,17 +102,27 @@ def _as_network(layers, rounds_scores=True):
     return sv.Network(built)
 
 
-def _as_onnx(layers):
-    nodes, constants, value = [], [], "x"
+def as_onnx(layers, score_unit=None):
+    """With a unit, the scores are multiplied by it, and not rounded."""
+    steps = []
     for weights, _, bias, levels in layers:
-        steps = {"MatMul": [weights], "Add": [bias + 0.5], "Floor": [], "Clip": levels}
-        for operator, arrays in steps.items():
-            names = [f"c{len(constants) + at}" for at in range(len(arrays))]
-            constants += map(numpy_helper.from_array, map(np.float32, arrays), names)
-            nodes.append(helper.make_node(operator, [value, *names], [value := f"v{len(nodes)}"]))
+        steps += ("MatMul", [weights]), ("Add", [bias + 0.5]), ("Floor", []), ("Clip", levels)
+    if score_unit:
+        steps[-4:] = ("MatMul", [weights * score_unit]), ("Add", [bias * score_unit])
+    return chain(steps)
+
+
+def chain(steps):
+    """A model of operators in a row, each with its constants."""
+    nodes, constants, value = [], [], "x"
+    for operator, arrays in steps:
+        names = [f"c{len(constants) + at}" for at in range(len(arrays))]
+        constants += map(numpy_helper.from_array, map(np.float32, arrays), names)
+        nodes.append(helper.make_node(operator, [value, *names], [value := f"v{len(nodes)}"]))
+    matrices = [constant.dims for constant in constants if len(constant.dims) == 2]
     x, y = (
         helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, [1, size])
-        for name, size in (("x", len(layers[0][0])), (value, len(bias)))
+        for name, size in (("x", matrices[0][0]), (value, matrices[-1][1]))
     )
-    graph = helper.make_graph(nodes, "fixed point", [x], [y], constants)
+    graph = helper.make_graph(nodes, "dense", [x], [y], constants)
     return helper.make_model(graph, opset_imports=[helper.make_opsetid("", 13)], ir_version=8)

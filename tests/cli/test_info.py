@@ -19,4 +19,8 @@ def test_help_has_examples_that_parse(command, run, capsys):
         run(f"{command} --help")
     examples = capsys.readouterr().out.split("examples:\n")[1].split("\n\n")[0].replace("\\\n", "")
     for line in examples.strip().split("\n"):
-        assert cli.make_parser().parse_args(shlex.split(line)[1:]).model.startswith("model.")
+        assert (
+            cli.make_parser()
+            .parse_args(shlex.split(line)[1:])
+            .model.startswith(("model.", "float."))
+        )

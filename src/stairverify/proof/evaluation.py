@@ -51,6 +51,8 @@ class Evaluator:
         if not hasattr(self._own, "memory"):
             self._own.memory = self._pass.memory()
         ledger, (low, high) = self._ledger, self._pass(points, self._own.memory)
+        if self.runtime is None and (is_doubtful := np.isnan(low).any(axis=1)).any():
+            low[is_doubtful], high[is_doubtful] = self._pass.by_intervals(points[is_doubtful])
         rows, offsets = ledger.coefficients.T, ledger.offsets
         sizes = np.maximum(-low, high) @ np.abs(rows) + np.abs(offsets)
         values = high @ rows.clip(0) + low @ rows.clip(max=0) + offsets
