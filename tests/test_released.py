@@ -20,7 +20,7 @@ ARGUMENTS = {
     "Cut": "x y z rhs",
     "Layer": "weights bias activation inputs allowance",
     "Maximum": "upper lower point statistics arithmetic runtime",
-    "Network": "layers input_type resolution threshold runtime batched deployment",
+    "Network": "layers input_type resolution threshold runtime batched deployment inputs",
     "Network.save": "self path",
     "OutputRange": "lower lowest value highest upper timed_out arithmetic runtime",
     "PiecewiseLinear": "breakpoints slopes intercepts",

@@ -67,6 +67,21 @@ def make(shape, body, opset=19, seed=0, dtype=np.float32):
     return helper.make_model(graph, opset_imports=opsets, ir_version=10)
 
 
+def save_several(path, inputs, body, opset=19):
+    """`inputs` has each name's shape and type."""
+    g = Builder()
+    output = onnx.ValueInfoProto(name=body(g, *inputs))
+    sources = [
+        helper.make_tensor_value_info(name, helper.np_dtype_to_tensor_dtype(np.dtype(kind)), shape)
+        for name, (shape, kind) in inputs.items()
+    ]
+    graph = helper.make_graph(g.nodes, "test", sources, [output], g.initializers)
+    versions = dict.fromkeys((node.domain for node in g.nodes), 1) | {"": opset}
+    opsets = [helper.make_opsetid(*entry) for entry in versions.items()]
+    onnx.save(helper.make_model(graph, opset_imports=opsets, ir_version=10), path)
+    return path
+
+
 def save(folder, shape, body, opset=19, seed=0, dtype=np.float32):
     path = folder / "model.onnx"
     onnx.save(make(shape, body, opset, seed, dtype), path)

@@ -12,6 +12,7 @@ from formats.onnx_models import make, quantize_static
 from onnx import numpy_helper
 
 import stairverify as sv
+from stairverify.formats.import_check import samples
 from stairverify.formats.models import read_model
 from stairverify.formats.onnx import runtimes
 from stairverify.formats.onnx.rewrites import REWRITTEN
@@ -141,3 +142,11 @@ def test_a_default_session_is_tried_on_a_float_graph_too(path, monkeypatch):
     assert read_model(path.with_name("float.onnx")).checked().notes == ()
     monkeypatch.setattr(runtimes, "_start_onnxruntime", faulty)
     assert read_model(path.with_name("float.onnx")).checked().notes == (REWRITTEN,)
+
+
+def test_samples_of_an_integer_input_are_whole_and_in_the_range():
+    net = sv.Network([sv.Layer(np.ones((1, 9)), [0])], input_type="int8")
+    assert set(samples(net, (0.5, 3.5), None).ravel()) == {1, 2, 3}
+    for empty in (0.2, 0.8), (200, 300):
+        with pytest.raises(sv.InputError, match="takes int8, which has no value from"):
+            samples(net, empty, None)

@@ -65,7 +65,7 @@ def with_constants(case, inputs, first):
 
 def on_constants(case, inputs, output):
     with np.errstate(all="ignore"):
-        return Graph(with_constants(case, inputs, 0), "unused", output, "")(np.zeros(1))
+        return Graph(with_constants(case, inputs, 0), ["unused"], output, "")(np.zeros(1))
 
 
 def traced(case, inputs, output):

@@ -157,17 +157,13 @@ def test_weights_as_inputs_unsorted_and_unused_nodes_and_gzip(tmp_path):
     np.testing.assert_array_equal(sv.load(path)(np.ones(6)), expected(np.ones(6)))
 
 
-def test_inputs_must_be_single_fixed_and_numbers(tmp_path):
+def test_inputs_must_be_fixed_and_numbers(tmp_path):
     with pytest.raises(sv.InputError, match="needs a fixed shape"):
         sv.load(save(tmp_path, ["N", "length"], lambda g, x: g.Relu(x)))
     proto, path = make(ROW, classifier), tmp_path / "changed.onnx"
     proto.graph.input[0].type.tensor_type.elem_type = TensorProto.FLOAT16
     onnx.save(proto, path)
     with pytest.raises(sv.InputError, match="has type float16: export it in float32"):
-        sv.load(path)
-    proto.graph.input.append(helper.make_tensor_value_info("mask", TensorProto.FLOAT, ROW))
-    onnx.save(proto, path)
-    with pytest.raises(sv.InputError, match=r"2 inputs \('x', 'mask'\)"):
         sv.load(path)
 
 

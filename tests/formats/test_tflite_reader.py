@@ -236,10 +236,10 @@ REFUSED = {
     "ADD.*powers of two": lambda: make(
         op("ADD", [T((1, 4), "int16", 0.25), const([3], "int16", 0.5)], T((1, 4), "int16", 0.5))
     ),
-    "has 2 inputs": lambda: make(on_floats("ADD", T((1, 4)))),
     "needs a fixed shape": lambda: with_input(shapeSignature=[-1, -1]),
     "keeps state": lambda: with_input(isVariable=True),
-    "must be float32, int8, uint8 or int16": lambda: with_input(type=schema.TensorType.INT32),
+    "has type int64, and must be float32": lambda: with_input(type=schema.TensorType.INT64),
+    "not supported on an int32 input": lambda: with_input(type=schema.TensorType.INT32),
     "compute in float16": lambda: with_metadata("reduced_precision_support", b"fp16accfp16"),
     "can overflow 32 bits": overflowing,
     "scale must be positive": lambda: make(dense(logits(), 2, scale=0.0)),

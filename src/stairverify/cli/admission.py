@@ -44,7 +44,7 @@ def _check_extremes(space: InputSpace, stored: Array, clip: InputRange) -> None:
 def _first_fault(
     space: InputSpace, stored: Array, clip: InputRange
 ) -> tuple[tuple[int, int], str] | None:
-    if space.stores_whole and (at := first_true(stored % 1 != 0)):
+    if space.stores_whole and (at := first_true((stored % 1 != 0) & (space.reach > 0))):
         return at, f"{stored[at]:.8g}, but --integer needs whole numbers"
     if fault := space.first_fault(stored, clip):
         return (fault.row, fault.feature), f"{fault.complaint}: see {_FLAGS[fault.cause]}"

@@ -6,6 +6,7 @@ import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from stairverify.formats.data.arrays import split_member
 from stairverify.formats.data.datasets import read_numbers
 from stairverify.formats.reading import about
 from stairverify.model.arrays import Array
+from stairverify.model.inputs import Input, spans
 from stairverify.runs.wording import counted, feature_name, listed
 
 VALUE_OPTIONS = ("mean", "std", "feature_epsilon", "feature_min", "feature_max")
@@ -25,6 +27,7 @@ class Features:
     shape: tuple[int, ...]  # of the model's input
     names: tuple[str, ...]  # one for each value of the input, or none
     picture: tuple[int, ...] = ()  # the shape that a patch lies in
+    inputs: Sequence[Input] = ()  # the model's, if it has several
 
     @property
     def size(self) -> int:
@@ -32,6 +35,20 @@ class Features:
 
     def name(self, position: int) -> str:
         return feature_name(self.names, position)
+
+    def grouped(self, texts: Sequence[str]) -> list[tuple[str, str]]:
+        """Each feature's name and text. An input whose texts are all alike counts as one."""
+        named: list[tuple[str, str]] = []
+        for name, span in self._spans.items() or [("", slice(0, self.size))]:
+            if name and len(set(texts[span])) == 1:
+                named.append((name, texts[span.start]))
+            else:
+                named += [(self.name(at), texts[at]) for at in range(span.start, span.stop)]
+        return named
+
+    def names_of(self, mask: Array) -> list[str]:
+        marks = ["x" * is_set for is_set in mask.tolist()]
+        return [name for name, mark in self.grouped(marks) if mark] if mask.any() else []
 
     def values(self, words: Sequence[str], default: Array | float = math.nan) -> Array:
         """One number for each feature. Those that are left out must have a default."""
@@ -47,26 +64,29 @@ class Features:
         else:
             given = self._spread(np.array([_number(word) for word in words]))
         values = np.where(np.isnan(given), default, given)
-        if missing := [self.name(int(at)) for at in np.flatnonzero(np.isnan(values))]:
+        if missing := self.names_of(np.isnan(values)):
             raise InputError(f"it needs a value for {listed(missing)} too")
         return values
 
     def chosen(self, words: Sequence[str]) -> Array:
         """Which features the names and positions stand for."""
         mask = np.zeros(self.size, dtype=bool)
-        lists = ([word] if word in self.names else word.split(",") for word in words)
+        lists = (
+            [word] if word in (*self.names, *self._spans) else word.split(",") for word in words
+        )
         for word in itertools.chain.from_iterable(lists):
             try:
-                spans = selection(word)
+                chosen = selection(word)
             except argparse.ArgumentTypeError:
-                mask[self._position(word)] = True
+                mask[self._span(word)] = True
                 continue
-            if word in self.names and spans != [(at := self._position(word), at + 1)]:
+            own = self._span(word) if word in (*self.names, *self._spans) else None
+            if own and chosen != [(own.start, own.stop)]:
                 raise InputError(
-                    f"{word} is both a position and the name of the column at position {at}: "
-                    f"write a position as a span, such as {at}:{at + 1}"
+                    f"{word} is both a position and the name of the column at position "
+                    f"{own.start}: write a position as a span, such as {own.start}:{own.stop}"
                 )
-            for start, stop in spans:
+            for start, stop in chosen:
                 if not start < (self.size if stop is None else stop) <= self.size:
                     raise InputError(f"{word} is not within the positions 0 to {self.size - 1}")
                 mask[start:stop] = True
@@ -78,23 +98,35 @@ class Features:
             raise InputError("it holds NaN")
         # A lone value under a name is not meant for every feature.
         if names and (self.names or len(names) == 1 < self.size):
-            return self._named(names, values.tolist())
+            return self._named(names, values.ravel().tolist())
         return self._spread(values)
 
     def _named(self, names: Sequence[str], numbers: Sequence[float]) -> Array:
         if len(set(names)) < len(names):
             raise InputError(f"it names {max(names, key=list(names).count)!r} twice")
         values = np.full(self.size, np.nan)
-        values[[self._position(name) for name in names]] = numbers
+        # A single feature's value wins over that of its whole input.
+        pairs = sorted(zip(names, numbers, strict=True), key=lambda p: p[0] not in self._spans)
+        for name, value in pairs:
+            values[self._span(name)] = value
         return values
 
-    def _position(self, name: str) -> int:
+    @cached_property
+    def _spans(self) -> dict[str, slice]:
+        return dict(zip((each.name for each in self.inputs), spans(self.inputs), strict=True))
+
+    def _span(self, name: str) -> slice:
+        if name in self._spans:
+            return self._spans[name]
         if not self.names:
             raise InputError(f"the inputs have no named columns, so {name!r} is none: use order")
         if self.names.count(name) != 1:
             amount = "several columns are" if name in self.names else "no column is"
-            raise InputError(f"{amount} named {name!r}; the features are {listed(self.names)}")
-        return self.names.index(name)
+            known = f"inputs are {listed(list(self._spans))}, and the " * bool(self.inputs)
+            raise InputError(
+                f"{amount} named {name!r}; the {known}features are {listed(self.names)}"
+            )
+        return slice(at := self.names.index(name), at + 1)
 
     def _spread(self, values: Array) -> Array:
         axes = tuple(length for length in self.shape if length != 1)

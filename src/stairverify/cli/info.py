@@ -40,10 +40,12 @@ def run(options: argparse.Namespace) -> None:
     weights = [nonzeros(layer.operator) for layer in network.layers]
     show_notes(model.notes)
     say(f"model    {source.facts(model)['model']}")
-    kind = "" if network.input_type is None else f", {network.input_type.name}"
-    if levels := model.input_quantization:
-        kind += f" with scale {levels.scale:.9g} and zero point {levels.zero_point}"
-    say(f"input    {counted(network.input_size, 'value')} of shape {model.input_shape}{kind}")
+    for each in model.inputs:
+        kind = "" if network.input_type is None else f", {each.dtype.name}"
+        if levels := each.quantization:
+            kind += f" with scale {levels.scale:.9g} and zero point {levels.zero_point}"
+        name = f"{each.name}: " if network.inputs else ""
+        say(f"input    {name}{counted(each.size, 'value')} of shape {each.shape}{kind}")
     say(f"output   {counted(network.output_size, 'value')}")
     say(f"size     {counted(sum(network.sizes[1:]), 'neuron')}, {counted(sum(weights), 'weight')}")
     say(f"proofs   {source.guarantee(model)}")

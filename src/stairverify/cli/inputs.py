@@ -4,16 +4,20 @@ import argparse
 import csv
 import os
 import re
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from stairverify.errors import InputError
 from stairverify.formats.data.arrays import split_member
-from stairverify.formats.data.classes import check_classes, labels_of_cells
+from stairverify.formats.data.classes import labels_of_cells
 from stairverify.formats.data.datasets import Dataset, read_dataset
 from stairverify.formats.data.options import ReadOptions
+from stairverify.formats.data.wording import listed, quoted
 from stairverify.formats.reading import about, decode_text, naming_encoding, read_bytes
+from stairverify.model.inputs import Input
 
 
 def add_inputs(parser: argparse.ArgumentParser) -> None:
@@ -78,13 +82,14 @@ def read_inputs(
     input_shape: tuple[int, ...],
     classes: int | None,
     input_type: np.dtype | None = None,
+    inputs: tuple[Input, ...] = (),
 ) -> Dataset:
     """`classes` is the model's number of classes, or None if it has none."""
     doubts: list[str] = []
     is_named = classes and options.classes is not None
     names = _class_names(options.classes, doubts) if is_named else ()
     doubts = [f"{options.classes}: {doubt}" for doubt in doubts]
-    check_classes(names, classes)
+    _check_classes(names, classes)
     reading = ReadOptions(
         columns=options.columns,
         skip_columns=options.skip_columns,
@@ -97,6 +102,7 @@ def read_inputs(
         raw_type=options.raw_type,
         class_count=classes,
         input_type="float32" if input_type is None else input_type.name,
+        inputs=inputs,
         stored_labels=classes is not None and options.label is None,
     )
     label_file = options.labels if classes else None
@@ -142,3 +148,12 @@ def _class_names(text: str, notes: list[str]) -> tuple[str, ...]:
         return _names(text)
     except argparse.ArgumentTypeError as error:
         raise InputError(f"--classes: {error}") from None
+
+
+def _check_classes(names: Sequence[str], count: int | None) -> None:
+    if not all(names):
+        raise InputError("--classes has an empty name")
+    if names and (repeated := Counter(names).most_common(1)[0])[1] > 1:
+        raise InputError(f"--classes has {quoted(repeated[0])} twice")
+    if names and count not in (None, len(names)):
+        raise InputError(f"--classes names {len(names)} ({listed(names)}), for {count} classes")

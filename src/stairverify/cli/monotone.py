@@ -55,7 +55,9 @@ def run(options: argparse.Namespace) -> int:
     asked = epsilons(options) if options.epsilon or options.feature_epsilon else []
     check_destinations(options)
     workload = prepare(options, regression=True, epsilons=asked, takes_logits=True)
-    chosen = Features(workload.model.input_shape, workload.feature_names).chosen([options.feature])
+    model = workload.model
+    features = Features(model.input_shape, workload.feature_names, inputs=model.network.inputs)
+    chosen = features.chosen([options.feature])
     if chosen.sum() != 1:
         raise InputError(f"--feature must name one feature, not {chosen.sum()}")
     trend = Trend(int(chosen.argmax()), options.only, options.falling, float(options.allowed))

@@ -204,7 +204,9 @@ def add_goal(parser: argparse.ArgumentParser, output: argparse._ArgumentGroup) -
         help="for regression: that no output moves further than T; one value, or one for each",
     )
     output.add_argument(
-        "--counterexamples", metavar="FOLDER", help="save each one as .npy, and images also as .png"
+        "--counterexamples",
+        metavar="FOLDER",
+        help="save each one as .npy or .npz, and images also as .png",
     )
     add_certificates(output)
     output.add_argument("--report", metavar="FILE", help="write a self-contained .html report")
@@ -293,7 +295,7 @@ def _add_features(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group(
         "channels and features",
         "V is one number, one for each channel, or one for each feature; or NAME=NUMBER for named\n"
-        "columns; or a .npy or CSV file of the numbers.",
+        "columns or a model's several inputs; or a .npy or CSV file of the numbers.",
     )
     several: dict[str, Any] = {"nargs": "+", "action": "extend"}
     for flag, text in {
@@ -308,5 +310,5 @@ def _add_features(parser: argparse.ArgumentParser) -> None:
         "--fixed",
         **several,
         metavar="FEATURE",
-        help="those that do not move: names of columns, or positions in the model's input (0, 3:5)",
+        help="those that do not move: names of columns or inputs, or positions (0, 3:5)",
     )

@@ -14,7 +14,13 @@ from stairverify.cli.admission import check_inputs
 from stairverify.cli.features import Features
 from stairverify.cli.inputs import read_inputs
 from stairverify.cli.options import clip_range, model_source
-from stairverify.cli.space_options import grid_notes, quantized, read_space, space_facts
+from stairverify.cli.space_options import (
+    grid_notes,
+    moving_notes,
+    quantized,
+    read_space,
+    space_facts,
+)
 from stairverify.cli.terminal import say, show_notes
 from stairverify.errors import InputError
 from stairverify.formats.data.arrays import squeezed
@@ -23,6 +29,7 @@ from stairverify.formats.imported import ImportedModel
 from stairverify.formats.pairs import ModelPair
 from stairverify.formats.tracing.builder import UNBOUNDED
 from stairverify.model.arrays import Array
+from stairverify.model.inputs import value_names
 from stairverify.model.region import Region
 from stairverify.questions.agreement import Agreement
 from stairverify.questions.goals import Requirement
@@ -45,13 +52,14 @@ def prepare(
     require = partial(_requirement, options, regression, takes_logits)
     source, model, requirement, data = _model_and_data(model_source(options), options, require)
     rows = _selected(options.select, len(data.inputs))
-    named = len(data.features) == model.network.input_size
+    named, several = len(data.features) == model.network.input_size, model.network.inputs
     picture = next((s for s in (model.input_shape, data.shape) if len(squeezed(s)) > 1), data.shape)
-    features = Features(model.input_shape, data.features if named else (), picture)
+    names = data.features if named else value_names(several)
+    features = Features(model.input_shape, names, picture, several)
     given = options
     if options.quantize:
         data, options = _quantized(data, options, features, model)
-    space = read_space(options, features, model.network.input_type)
+    space = read_space(options, features, model.inputs)
     stored = data.inputs if options.select is None else data.inputs[rows]
     check_inputs(space, stored, rows, features, clip_range(options))
     if space.model_range != source.input_range and (options.clip or not space.fills_model_type):
@@ -67,11 +75,12 @@ def prepare(
     as_stored = (options.scale, options.offset) == (1, 0)
     described = options.mean or options.std or options.feature_epsilon or options.integer
     untouched = as_stored and space.model_range == UNBOUNDED and not described
-    if untouched and ends.max() > 1 and (stored % 1 == 0).all():
-        notes.append(f"the model gets whole numbers up to {ends.max():g}: does it need --scale?")
+    flag = "--std" if several else "--scale"
+    if untouched and space.unit is None and ends.max() > 1 and (stored % 1 == 0).all():
+        notes.append(f"the model gets whole numbers up to {ends.max():g}: does it need {flag}?")
     if source.whole_batch:
         notes.append("the inputs fit only the model's whole batch, so that is read as one input")
-    notes += grid_notes(space, epsilons)
+    notes += moving_notes(options, space, features) + grid_notes(space, epsilons)
     largest = space.region(stored[0], max(epsilons, default=0))  # any fault in it shows now
     if source.runtime and epsilons and options.method == "auto" and model.network.runtime:
         notes += _size_notes(model, largest, float(options.timeout) * options.jobs)
@@ -121,7 +130,9 @@ def _model_and_data(
     try:
         requirement = require(model)
         raw = None if options.quantize else model.network.input_type
-        data = read_inputs(options, model.input_shape, requirement.classes, raw)
+        data = read_inputs(
+            options, model.input_shape, requirement.classes, raw, model.network.inputs
+        )
         return source, model, requirement, data
     except InputError:
         if model.batch > 1:

@@ -14,6 +14,7 @@ from stairverify.errors import InputError
 from stairverify.formats.imported import ImportedModel
 from stairverify.formats.reading import about
 from stairverify.model.arrays import Array
+from stairverify.model.inputs import Input, described, joint_type, spans
 from stairverify.questions.preprocessing import Preprocessing, input_space, with_kinds
 from stairverify.questions.space import InputSpace
 from stairverify.runs.wording import counted, listed
@@ -23,7 +24,7 @@ _MOST_IN_ORDER = 8
 
 
 def read_space(
-    options: argparse.Namespace, features: Features, input_type: np.dtype | None = None
+    options: argparse.Namespace, features: Features, inputs: Sequence[Input] = ()
 ) -> InputSpace:
     def given(name: str, absent: float, default: Array | float = math.nan) -> Array:
         if (words := getattr(options, name)) is None:
@@ -55,9 +56,11 @@ def read_space(
     growing = [name for name, amount in amounts.items() if amount == GROWS]
     if len(growing) + any((options.features, options.patch, options.feature_epsilon)) > 1:
         raise InputError(f"epsilon can stand for only one change: give --{growing[0]} a number")
+    if features.inputs:
+        _check_for_several(options, features.inputs, reach)
     preprocessing = Preprocessing(options.scale, options.offset, mean, std, (low, high))
     with _about_ranges():
-        space = input_space(preprocessing, (features.size,), reach, input_type)
+        space = input_space(preprocessing, (features.size,), reach, inputs)
     brightness, contrast = (at if at == GROWS else float(at or 0) for at in amounts.values())
     patch = options.patch and tuple(options.patch)
     space = with_kinds(space, brightness, contrast, options.features, patch)
@@ -65,12 +68,44 @@ def read_space(
     if not options.integer:
         return space
     if not space.allows_step(float(abs(space.scale))):
+        kind = next(each.dtype for each in inputs if each.is_whole)
         raise InputError(
-            f"the model takes {input_type}, but a stored unit is not a whole number of "
+            f"the model takes {kind}, but a stored unit is not a whole number of "
             "its units: leave out --integer"
         )
     with _about_ranges():
         return space.for_whole_numbers()
+
+
+def _check_for_several(options: argparse.Namespace, inputs: Sequence[Input], reach: Array) -> None:
+    """Refuse what was probably meant for one of them."""
+    are_alike = len({(each.shape, each.dtype) for each in inputs}) == 1
+    if (options.scale, options.offset) != (1, 0) and not are_alike:
+        example = " ".join(f"{each.name}={1 if at else 255}" for at, each in enumerate(inputs[:3]))
+        raise InputError(
+            f"--scale and --offset would change all of {described(inputs)}: "
+            f"give each its own --std or --mean, as in --std {example}"
+        )
+    if options.contrast or options.patch:
+        raise InputError("--contrast and --patch need a model whose only input is the picture")
+    if options.brightness and len(_moving(inputs, reach)) > 1:
+        raise InputError("--brightness is for one of the model's inputs: name the rest in --fixed")
+
+
+def _moving(inputs: Sequence[Input], reach: Array) -> list[str]:
+    return [
+        each.name for each, span in zip(inputs, spans(inputs), strict=True) if reach[span].any()
+    ]
+
+
+def moving_notes(options: argparse.Namespace, space: InputSpace, features: Features) -> list[str]:
+    names = _moving(features.inputs, space.reach)
+    if len(names) < 2 or options.feature_epsilon or options.fixed:
+        return []
+    return [
+        f"epsilon moves each of {listed(names)} in its own units: --fixed NAME holds one, "
+        "and --feature-epsilon NAME=NUMBER gives each its own"
+    ]
 
 
 @contextmanager
@@ -85,15 +120,19 @@ def quantized(
     stored: Array, options: argparse.Namespace, features: Features, model: ImportedModel
 ) -> tuple[Array, int]:
     """The levels that the model's input takes for these values, and how many were clipped."""
-    levels, kind = model.input_quantization, model.network.input_type
-    if levels is None or kind is None:
+    if not any(each.quantization for each in model.inputs):
         raise InputError("--quantize needs a model whose input has a scale and a zero point")
     if options.integer:
         raise InputError("with --quantize, values move in the model's levels: leave out --integer")
     space = read_space(options, features)
-    real = np.rint(space.normalized(space.scaled(stored)) / levels.scale) + levels.zero_point
-    clipped = real.clip(np.iinfo(kind).min, np.iinfo(kind).max)
-    return clipped.astype(kind), np.count_nonzero(clipped != real)
+    values, clipped = space.normalized(space.scaled(stored)), 0
+    for each, span in zip(model.inputs, spans(model.inputs), strict=True):
+        if levels := each.quantization:
+            real = np.rint(values[:, span] / levels.scale) + levels.zero_point
+            values[:, span] = real.clip(np.iinfo(each.dtype).min, np.iinfo(each.dtype).max)
+            clipped += np.count_nonzero(values[:, span] != real)
+    are_levels = all(each.quantization for each in model.inputs)
+    return values.astype(joint_type(model.inputs)) if are_levels else values, clipped
 
 
 def space_facts(
@@ -103,7 +142,7 @@ def space_facts(
         """A feature's values by name, or else the distinct ones, as those of a picture repeat."""
         texts = [layout.format(*values) for values in zip(*columns, strict=True)]
         if features.names and len(set(texts)) > 1:
-            named = ((features.name(at), text) for at, text in enumerate(texts))
+            named = features.grouped(texts)
             return listed([f"{name} {text}" for name, text in named if text != _UNLIMITED])
         return listed(list(dict.fromkeys(texts)) if len(texts) > _MOST_IN_ORDER else texts)
 
@@ -114,13 +153,15 @@ def space_facts(
         facts["clipping"] = f"to {each('[{:g}, {:g}]', *(ranges[:, :1] if alike else ranges))}"
     if space.unit is not None:
         kind = "stored values" if options.integer else "inputs, as the model's type requires"
-        facts["grid"] = f"only whole {kind}"
+        is_mixed = not space.unit[space.reach > 0].all()
+        some = f": {listed(features.names_of(space.unit > 0))}" if is_mixed else ""
+        facts["grid"] = f"only whole {kind}{some}"
     if options.feature_epsilon:
         facts["moves"] = f"by epsilon times: {each('{:g}', space.reach)}"
     if changes := _changes(space):
         facts["changes"] = changes
-    if fixed := [features.name(int(at)) for at in np.flatnonzero(space.reach == 0)]:
-        facts["fixed"] = f"{counted(len(fixed), 'feature')}: {listed(fixed)}"
+    if count := np.count_nonzero(fixed := space.reach == 0):
+        facts["fixed"] = f"{counted(count, 'feature')}: {listed(features.names_of(fixed))}"
     if options.mean or options.std:
         pairs = each("({:g}, {:g})", space.mean, space.std)
         facts["mean, std"] = f"{pairs}; applied after epsilon and clipping"
@@ -147,9 +188,9 @@ def grid_notes(space: InputSpace, epsilons: Sequence[float]) -> list[str]:
     """An epsilon just short of a whole step, as 0.0078 is of 2/255, loses all of that step."""
     if space.unit is None or space.growing == "contrast":
         return []
-    notes = []
+    notes, unit = [], np.where(space.unit > 0, space.unit, np.inf)
     for epsilon in epsilons:
-        steps, meant = space.steps(epsilon), epsilon * space.reach / space.unit
+        steps, meant = space.steps(epsilon), epsilon * space.reach / unit
         at = int(np.argmax(meant - steps))
         if meant[at] - steps[at] > 0.01:
             allowed = f"{counted(int(steps[at]), 'whole step')} of {space.unit[at]:g}"

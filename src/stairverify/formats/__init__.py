@@ -7,6 +7,7 @@ from functools import cache, partial
 from typing import Any
 
 from stairverify.model.deployment import RuntimeName
+from stairverify.model.inputs import order_note
 from stairverify.model.network import Arithmetic, Network
 
 
@@ -21,7 +22,8 @@ def load(
     """Read ONNX, QONNX, TFLite, Keras, Larq or QKeras, or a file that `Network.save` wrote.
 
     `source` is a path or a Keras model. The network takes the model's input tensor flattened in
-    C order. It is compared with the model on sample inputs, in the model's own runtime if that is
+    C order, or if it has several, one after another as `Network.inputs` lists them.
+    It is compared with the model on sample inputs, in the model's own runtime if that is
     installed. Notes on the import, such as a dropped final softmax, are issued as warnings.
 
     With `arithmetic="runtime"`, proofs about an imported model hold for every evaluation in its own
@@ -39,7 +41,8 @@ def load(
     unchecked = read_model(source, **options, whole_batch=whole_batch)
     with about(source) if isinstance(source, str | os.PathLike) else nullcontext():
         model = unchecked.checked()
-    for note in model.notes:
+    several = model.network.inputs
+    for note in (*model.notes, *[order_note(several)] * bool(several)):
         warnings.warn(note, stacklevel=2)
     if model.batch == 1:
         return model.network

@@ -15,6 +15,7 @@ from stairverify.formats.tracing.watching import Probe
 from stairverify.model.activation import PiecewiseLinear
 from stairverify.model.arrays import Array
 from stairverify.model.enclosure import UNKNOWN
+from stairverify.model.inputs import Input
 from stairverify.model.network import Network
 from stairverify.proof.intervals import Ranges
 
@@ -28,21 +29,31 @@ _CANCELLATION = 2e-5  # of the last layer's terms
 
 def samples(network: Network, input_range: InputRange, own: Array | None) -> Array:
     """Some of the user's inputs, and random ones: at each usual scale, also on a grid of pixels."""
-    kind = network.input_type
-    if whole := kind is not None and kind.kind in "iu":
-        limits = np.iinfo(kind)
-        least, most = np.ceil(input_range[0]), np.floor(input_range[1])
-        input_range = max(least, limits.min), min(most, limits.max)
-    known = np.isfinite(input_range).all() and input_range[1] - input_range[0] < 2**20
-    low, high = np.repeat([input_range] * 3 if known else _SCALES, 2, axis=0).T[..., None]
-    share = np.random.default_rng(0).random((len(low), network.input_size))
-    share[1::2] = np.rint(255 * share[1::2]) / 255
-    drawn = low + share * (high - low)
-    drawn = np.clip(np.rint(drawn) if whole else drawn.astype(np.float32), *input_range)
+    random = np.random.default_rng(0)
+    parts = [_drawn(each, input_range, random) for each in network.input_tensors]
+    count = max(map(len, parts))
+    drawn = np.hstack([np.resize(part, (count, part.shape[1])) for part in parts])
     if own is not None and len(own):
         chosen = np.unique(np.linspace(0, len(own) - 1, _OWN_SAMPLES).astype(int))
         drawn = np.vstack([own[chosen], drawn])
     return drawn[: max(_MOST_NEURONS // sum(network.sizes), 2)].astype(np.float64)
+
+
+def _drawn(tensor: Input, input_range: InputRange, random: np.random.Generator) -> Array:
+    least, most = input_range
+    if tensor.is_whole:
+        limits = np.iinfo(tensor.dtype)
+        least, most = max(np.ceil(least), limits.min), min(np.floor(most), limits.max)
+        if least > most:
+            span = "from {:g} to {:g}".format(*input_range)
+            raise InputError(f"it takes {tensor.dtype}, which has no value {span}")
+    low, high = np.repeat([(least, most)] * 3 if most - least < 2**20 else _SCALES, 2, 0).T[
+        ..., None
+    ]
+    share = random.random((len(low), tensor.size))
+    share[1::2] = np.rint(255 * share[1::2]) / 255
+    drawn = low + share * (high - low)
+    return np.clip(np.rint(drawn) if tensor.is_whole else drawn.astype(np.float32), least, most)
 
 
 def permitted_outputs(

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from stairverify.errors import InputError
 from stairverify.formats.dropping import clipped_logits, dropping, note, resolution
 from stairverify.formats.import_check import permitted_outputs, samples
 from stairverify.formats.rankings import is_about_logits, on_logits
+from stairverify.formats.tracing import operations as ops
 from stairverify.formats.tracing.builder import InputRange
 from stairverify.formats.tracing.endings import Ending, Kind, Probabilities
 from stairverify.formats.tracing.operations import Tensor
@@ -20,11 +21,13 @@ from stairverify.formats.tracing.traced import Traced
 from stairverify.formats.tracing.watching import Probe, probes, watching
 from stairverify.model.arrays import Array
 from stairverify.model.deployment import Deployment, RuntimeName
+from stairverify.model.inputs import Input, Quantization, joint_shape, joint_type, spans, split
 from stairverify.model.network import Arithmetic, Network
 from stairverify.model.violation import Violation
 from stairverify.proof.intervals import Ranges
 
 Forward = Callable[[Array], Array]  # takes one tensor of the model's input shape
+Evaluate = Callable[..., Tensor]  # takes each of the model's inputs, traced or plain
 
 _NO_PROBABILITY = (
     "more operators follow its last sigmoid, so its output does not change class at a probability "
@@ -32,20 +35,13 @@ _NO_PROBABILITY = (
 )
 
 
-class Quantization(NamedTuple):
-    """A level q stands for `scale * (q - zero_point)`."""
-
-    scale: float
-    zero_point: int
-
-
 @dataclass(frozen=True)
 class ImportedModel:
-    """`network` takes the source's input tensor flattened in C order."""
+    """`network` takes the source's input tensors flattened in C order, one after another."""
 
     network: Network
     format: str
-    input_shape: tuple[int, ...]  # with the batch axis, if the source has one
+    input_shape: tuple[int, ...]  # with the batch axis, if the source has one; flat for several
     runtime: str | None  # what `forward` runs; None if that is `network` itself
     forward: Forward
     input_range: InputRange  # `network` may be wrong outside it
@@ -72,6 +68,11 @@ class ImportedModel:
         """A model whose sums are all exact needs no allowance to be covered in its runtime."""
         is_run = self.runtime or self.network.deployment
         return self.arithmetic if is_run else self.network.arithmetic
+
+    @property
+    def inputs(self) -> tuple[Input, ...]:
+        dtype = np.dtype(self.network.input_type)
+        return self.network.inputs or (Input("", self.input_shape, dtype, self.input_quantization),)
 
     @property
     def dropped(self) -> Kind | None:
@@ -190,10 +191,9 @@ class ImportedModel:
 
 
 def trace_model(
-    evaluate: Callable[[Tensor], Tensor],
+    evaluate: Evaluate,
     format: str,
-    input_shape: tuple[int, ...],
-    dtype: np.dtype,
+    inputs: Sequence[Input],
     input_range: InputRange,
     zero_point: float = 0.0,
 ) -> ImportedModel:
@@ -201,10 +201,12 @@ def trace_model(
 
     `zero_point` is what a single quantized output is where its logit is zero.
     """
+    shape, dtype = joint_shape(inputs), joint_type(inputs)
 
     def trace() -> tuple[Tensor, dict[str, Any]]:
         with watching() as seen:
-            return evaluate(Traced.input(input_shape, input_range, dtype)), seen
+            x = Traced.input(shape, input_range, dtype)
+            return evaluate(*map(partial(_part, x), inputs, spans(inputs))), seen
 
     def read_whole() -> Network:
         with np.errstate(all="ignore"), computing():
@@ -218,14 +220,15 @@ def trace_model(
             raise InputError("its output does not depend on its input")
         network, numbers = logits.network()
     model = ImportedModel(
-        network.changed(input_type=dtype),
+        network.changed(input_type=dtype, inputs=inputs),
         format,
-        input_shape,
+        shape,
         f"NumPy in {dtype.name}",
-        partial(_on_numbers, evaluate, dtype),
+        partial(_on_numbers, evaluate, inputs),
         input_range,
         probes=probes(seen, numbers),
-        inspect=partial(_tensors, evaluate, dtype),
+        inspect=partial(_tensors, evaluate, inputs),
+        input_quantization=None if inputs[1:] else inputs[0].quantization,
     )
     if not isinstance(output, Probabilities):
         if last_sigmoid == network.output_size == 1:
@@ -237,12 +240,17 @@ def trace_model(
     return replace(model, network=network, ending=output.ending, read_whole=read_whole, notes=notes)
 
 
-def _on_numbers(evaluate: Callable[[Tensor], Tensor], dtype: np.dtype, x: Array) -> Array:
+def _part(x: Traced, tensor: Input, span: slice) -> Tensor:
+    part = x.rearranged(lambda values: values.ravel()[span].reshape(tensor.shape))
+    return part if tensor.dtype == ops.type_of(x) else ops.cast(part, tensor.dtype)
+
+
+def _on_numbers(evaluate: Evaluate, inputs: Sequence[Input], x: Array) -> Array:
     with np.errstate(all="ignore"):
-        return evaluate(x.astype(dtype))
+        return evaluate(*split(x, inputs))
 
 
-def _tensors(evaluate: Callable[[Tensor], Tensor], dtype: np.dtype, x: Array) -> dict[str, Array]:
+def _tensors(evaluate: Evaluate, inputs: Sequence[Input], x: Array) -> dict[str, Array]:
     with watching() as seen:
-        _on_numbers(evaluate, dtype, x)
+        _on_numbers(evaluate, inputs, x)
     return seen

@@ -1,16 +1,18 @@
 """How a second model gets the first one's input, and in which units their outputs compare."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from stairverify.errors import InputError
-from stairverify.formats.imported import ImportedModel, Quantization
+from stairverify.formats.imported import ImportedModel
 from stairverify.formats.tracing.builder import UNBOUNDED, InputRange
-from stairverify.model.activation import just_above, steps
+from stairverify.model.activation import PiecewiseLinear, just_above, steps
 from stairverify.model.allowance import Allowance
 from stairverify.model.arrays import Array
+from stairverify.model.inputs import Input, Quantization, described, spans
 from stairverify.model.layer import Layer
 from stairverify.model.network import Network
 
@@ -38,42 +40,68 @@ class Feed(NamedTuple):
         return float(ends.min() - slack), float(ends.max() + slack)
 
 
+class _Part(NamedTuple):
+    """One input tensor as `activation(scale * (x[order] - zero_point))`, cast to a float type."""
+
+    order: Array
+    given: Quantization = PLAIN
+    cast: np.dtype | None = None
+    activation: PiecewiseLinear | None = None
+
+
 def feeds(first: ImportedModel, second: ImportedModel) -> tuple[np.dtype | None, Feed, Feed]:
     """The type of the common input, which is in the first model's units, and each model's feed."""
-    order, moved = _order(first.input_shape, second.input_shape)
-    ours, theirs = types = [model.network.input_type for model in (first, second)]
-    is_whole = [kind is not None and kind.kind != "f" for kind in types]
-    casts = [
-        kind if model.arithmetic == "runtime" else None
-        for kind, model in zip(types, (first, second), strict=True)
-    ]
-    same = np.arange(order.size)
-    if not any(is_whole):
-        known = [kind for kind in types if kind is not None]
-        widest = np.result_type(*known) if len(known) == 2 else None
-        narrower = [None if kind is None or kind == widest else kind for kind in casts]
-        if ours is not None and widest is None and narrower == [None, None]:
-            widest = ours
-        account = "both get the same values" + moved
-        own, other = (
-            _scaled(o, PLAIN, cast) for o, cast in zip((same, order), narrower, strict=True)
-        )
-        return widest, Feed(own, ""), Feed(other, account)
-    if ours == theirs and first.input_quantization == second.input_quantization:
-        account = f"both get the same {ours} values{moved}"
-        return ours, Feed(None, ""), Feed(_scaled(order, PLAIN, None), account)
-    given, taken = (
-        _levels(model, name) if whole else PLAIN
-        for model, name, whole in zip((first, second), ("first", "second"), is_whole, strict=True)
+    common, theirs = (model.network.input_type for model in (first, second))
+    if common is not None and theirs is not None and common.kind == theirs.kind == "f":
+        common = np.result_type(common, theirs)
+
+    def cast(model: ImportedModel, tensor: Input, is_scaled: bool = False) -> np.dtype | None:
+        kind = model.network.input_type
+        is_cast = kind is not None and model.arithmetic == "runtime" and not tensor.is_whole
+        return kind if is_cast and (is_scaled or common is None or kind != common) else None
+
+    places = [np.arange(span.start, span.stop) for span in spans(first.inputs)]
+    own = [_Part(at, cast=cast(first, t)) for t, at in zip(first.inputs, places, strict=True)]
+    other, accounts = [], []
+    for taken, number in zip(second.inputs, _partners(first.inputs, second.inputs), strict=True):
+        given = first.inputs[number]
+        order, moved = _order(given.shape, taken.shape)
+        part, account = _fed(given, taken, places[number][order])
+        other.append(part._replace(cast=cast(second, taken, given.is_whole)))
+        accounts.append(f"{given.name!r} as {taken.name!r}: " * bool(given.name) + account + moved)
+    return common, Feed(_layer(own), ""), Feed(_layer(other), "; ".join(accounts))
+
+
+def _partners(ours: Sequence[Input], theirs: Sequence[Input]) -> list[int]:
+    """For each of the second model's inputs, the first one's of that name, or else of that size."""
+    for key in "name", "size":
+        own, wanted = ([getattr(each, key) for each in side] for side in (ours, theirs))
+        if len(set(own)) == len(own) and sorted(own) == sorted(wanted):
+            return [own.index(each) for each in wanted]
+    first, second = (
+        described(side) if side[1:] else list(side[0].shape) for side in (ours, theirs)
     )
-    value = f"{_formula(given, 'x')} of the first's {ours} x" if is_whole[0] else "the first's x"
-    if not is_whole[1]:
-        layer, account = _scaled(order, given, casts[1]), f"the second gets {value}"
-    else:
-        assert theirs is not None
-        layer = _quantizer(order, given, taken, theirs)
-        account = f"the second gets the {theirs} q whose {_formula(taken)} is nearest to {value}"
-    return ours, Feed(None, ""), Feed(layer, account + moved)
+    advice = ". Export both with the same names for them" * (len(ours) == len(theirs) > 1)
+    raise InputError(
+        f"the inputs cannot be matched: the first model takes {first}, "
+        f"and the second {second}{advice}"
+    )
+
+
+def _fed(ours: Input, theirs: Input, order: Array) -> tuple[_Part, str]:
+    if not (ours.is_whole or theirs.is_whole):
+        return _Part(order), "both get the same values"
+    if ours.dtype == theirs.dtype and ours.quantization == theirs.quantization:
+        return _Part(order), f"both get the same {ours.dtype} values"
+    given, taken = _levels(ours, "first"), _levels(theirs, "second")
+    is_scaled = ours.is_whole
+    value = (
+        f"{_formula(given, 'x')} of the first's {ours.dtype} x" if is_scaled else "the first's x"
+    )
+    if not theirs.is_whole:
+        return _Part(order, given), f"the second gets {value}"
+    account = f"the second gets the {theirs.dtype} q whose {_formula(taken)} is nearest to {value}"
+    return _Part(order, activation=_quantizer(given, taken, theirs.dtype)), account
 
 
 def output_units(model: ImportedModel) -> Quantization:
@@ -92,49 +120,51 @@ def _formula(levels: Quantization, name: str = "q") -> str:
     return f"{levels.scale:.6g} * ({name} {'+-'[levels.zero_point >= 0]} {abs(levels.zero_point)})"
 
 
-def _levels(model: ImportedModel, name: str) -> Quantization:
-    if model.input_quantization is None:
+def _levels(tensor: Input, name: str) -> Quantization:
+    if tensor.is_whole and tensor.quantization is None:
         raise InputError(
-            f"the inputs cannot be matched: the {name} model takes {model.network.input_type}, and "
+            f"the inputs cannot be matched: the {name} model takes {tensor.dtype}, and "
             "does not say which scale and zero point that has. Give the file that says so, or "
             "export both with the same input"
         )
-    return model.input_quantization
+    return tensor.quantization or PLAIN
 
 
 def _order(ours: tuple[int, ...], theirs: tuple[int, ...]) -> tuple[Array, str]:
     """For each of the second model's values, its place among the first one's."""
     a, b = ([length for length in shape if length > 1] for shape in (ours, theirs))
     places = np.arange(np.prod(ours))
-    if places.size == np.prod(theirs):
-        if a == b or min(len(a), len(b)) <= 1:
-            return places, ""
-        for source, target, place in (0, -1, "last"), (-1, 0, "first"):
-            if list((moved := np.moveaxis(places.reshape(a), source, target)).shape) == b:
-                return moved.ravel(), f", with the channels moved {place}"
+    if a == b or (min(len(a), len(b)) <= 1 and places.size == np.prod(theirs)):
+        return places, ""
+    for source, target, place in (0, -1, "last"), (-1, 0, "first"):
+        if a and list((moved := np.moveaxis(places.reshape(a), source, target)).shape) == b:
+            return moved.ravel(), f", with the channels moved {place}"
     raise InputError(
         f"the inputs cannot be matched: the first model takes {list(ours)}, "
         f"and the second {list(theirs)}"
     )
 
 
-def _selection(order: Array, factor: float = 1.0) -> sparse.csr_array:
-    return sparse.csr_array((np.full(order.size, factor), order, np.arange(order.size + 1)))
-
-
-def _scaled(order: Array, given: Quantization, cast: np.dtype | None) -> Layer | None:
-    if given == PLAIN and cast is None and (np.diff(order) == 1).all():
+def _layer(parts: Sequence[_Part]) -> Layer | None:
+    """None if it would change nothing."""
+    order, sizes = np.concatenate([p.order for p in parts]), [p.order.size for p in parts]
+    scale, zero_point = np.repeat([part.given for part in parts], sizes, axis=0).T
+    casts = [None if part.cast is None else np.finfo(part.cast) for part in parts]
+    functions = [part.activation for part in parts]
+    is_plain = all(part.given == PLAIN for part in parts) and not any([*casts, *functions])
+    if is_plain and (np.diff(order) == 1).all():
         return None
-    ones, allowance = np.ones(order.size), None
-    shift = -given.scale * given.zero_point
-    if cast is not None:
-        kind = np.finfo(cast)
-        parts = [float(kind.eps), float(kind.tiny), 0, abs(shift), 0, 0]
-        allowance = Allowance(*np.outer(parts, ones))
-    return Layer(_selection(order, given.scale), shift * ones, allowance=allowance)
+    shift, allowance = -scale * zero_point, None
+    if any(casts):
+        errors = [(float(kind.eps), float(kind.tiny)) if kind else (0, 0) for kind in casts]
+        (relative, absolute), none = np.repeat(errors, sizes, axis=0).T, np.zeros(order.size)
+        allowance = Allowance(relative, absolute, none, np.abs(shift), none, none)
+    each = [function for function, size in zip(functions, sizes, strict=True) for _ in range(size)]
+    weights = sparse.csr_array((scale, order, np.arange(order.size + 1)))
+    return Layer(weights, shift, each if parts[1:] else functions[0], allowance=allowance)
 
 
-def _quantizer(order: Array, given: Quantization, taken: Quantization, kind: np.dtype) -> Layer:
+def _quantizer(given: Quantization, taken: Quantization, kind: np.dtype) -> PiecewiseLinear:
     """Ties go to the even multiple of the scale, as in both formats' quantizers."""
     least, most = int(np.iinfo(kind).min), int(np.iinfo(kind).max)
     if most - least >= _MOST_LEVELS:
@@ -143,4 +173,4 @@ def _quantizer(order: Array, given: Quantization, taken: Quantization, kind: np.
     below = levels[:-1] - taken.zero_point
     thresholds = (below + 0.5) * taken.scale / given.scale + given.zero_point
     thresholds = np.where(below % 2 == 0, just_above(thresholds), thresholds)
-    return Layer(_selection(order), np.zeros(order.size), steps(thresholds, levels))
+    return steps(thresholds, levels)

@@ -14,6 +14,7 @@ from stairverify.formats.tracing import operations as ops
 from stairverify.formats.tracing.builder import InputRange
 from stairverify.formats.tracing.operations import Tensor
 from stairverify.model.arrays import Array
+from stairverify.model.inputs import Input
 
 _START = re.compile(rb"(\xef\xbb\xbf)?\s*(//|\d+ *, *\d)")
 _NO_LIMIT = float(np.finfo(np.float32).max)  # as converters write it
@@ -47,7 +48,8 @@ def read_nnet(content: bytes, input_range: InputRange) -> ImportedModel:
     """In double precision, as the format's own evaluators compute."""
     within_limit(len(content), MAX_TEXT_BYTES, "bytes of text")
     model = _parse(content.decode("utf-8-sig", "replace"))
-    imported = trace_model(model, "NNet", (1, model.low.size), np.dtype(np.float64), input_range)
+    inputs = [Input("input", (1, model.low.size), np.dtype(np.float64))]
+    imported = trace_model(model, "NNet", inputs, input_range)
     normalizes = model.means.any() or (model.ranges != 1).any()
     return imported.noting(_NORMALIZED) if normalizes else imported
 

@@ -40,6 +40,9 @@ class ModelPair(ImportedModel):
         kind, *both = feeds(first, second)
         members = [Member(m.network, feed.layer) for m, feed in zip(models, both, strict=True)]
         joint = joined(members, kind)
+        wide = np.dtype(kind)
+        several = [t if t.is_whole else t._replace(dtype=wide) for t in first.network.inputs]
+        joint = replace(joint, network=joint.network.changed(inputs=several))
         runtimes = [model.runtime for model in models if model.runtime]
         named = zip(("first", "second"), models, strict=True)
         pair = cls(
@@ -82,7 +85,8 @@ class ModelPair(ImportedModel):
         for at, (model, feed) in enumerate(zip(self.models, self.feeds, strict=True)):
             runtime = model.network.runtime and partial(self._run, at, model.network.runtime)
             network = fed(Member(model.network, feed.layer))
-            alone.append(network.changed(runtime=runtime, input_type=self.network.input_type))
+            kind, inputs = self.network.input_type, self.network.inputs
+            alone.append(network.changed(runtime=runtime, input_type=kind, inputs=inputs))
         return alone
 
     @property

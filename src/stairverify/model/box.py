@@ -172,21 +172,24 @@ class Box(Region):
             (np.abs(self.clip(x) - x) <= slack + (self.grid.blur if self.grid else 0)).all()
         )
 
-    def whole_numbers(self, least: float, most: float) -> "Box":
-        steps = np.ones(self.size) if self.step is None else self.step
+    def whole_numbers(self, least: Array | float, most: Array | float) -> "Box":
+        least, most = (np.broadcast_to(end, self.size) for end in (least, most))
+        is_whole, own = np.isfinite(most), np.zeros(self.size) if self.step is None else self.step
         # Any other grid gives way to all whole numbers, as a cast to their type would.
-        kept = (steps >= 1) & (steps % 1 == 0) & (self.lower % 1 == 0)
-        steps = np.where(kept, steps, 1)
-        low = np.ceil(self.lower)
+        steps = np.where((own >= 1) & (own % 1 == 0) & (self.lower % 1 == 0), own, 1)
+        low = np.where(is_whole, np.ceil(self.lower), self.lower)
         low += steps * np.ceil((least - low).clip(0) / steps)
         high = np.minimum(self.upper, most)
         if (low > high).any():
             at = int(np.argmax(low > high))
             raise InputError(
-                f"the model takes whole numbers from {least:g} to {most:g}, but input {at} has "
-                f"bounds {self.lower[at]:g} and {self.upper[at]:g}"
+                f"the model takes whole numbers from {least[at]:g} to {most[at]:g}, but input {at} "
+                f"has bounds {self.lower[at]:g} and {self.upper[at]:g}"
             )
-        box = Box(low, high, steps)
+        box, ends = copy.copy(self), np.array([low, high])
+        origin = np.where(is_whole, low, self.grid.origin if self.grid else low)
+        clip = np.where(is_whole, ends, self.clip_range)
+        box._fill(ends, np.where(is_whole, steps, own), origin, clip)
         box.__dict__["_x"] = box.clip(self.nominal)
         return box
 

@@ -134,13 +134,15 @@ class Changes(Region):
         gains = gradient * (np.where(gradient > 0, high, low) - picture)
         return self._box(np.array([picture, picture]), self.choice.best(gains))
 
-    def whole_numbers(self, least: float, most: float) -> Region:
-        box = self.lighting.around
+    def whole_numbers(self, least: Array | float, most: Array | float) -> Region:
+        box, is_whole = self.lighting.around, np.isfinite(most)
         x, (low, high) = box.nominal, box.clip_range
-        if (x % 1).any() or x.min() < least or x.max() > most:
-            raise InputError(f"the model takes whole numbers from {least:g} to {most:g}: x must be")
+        if (wrong := is_whole & ((x % 1 != 0) | (x < least) | (x > most))).any():
+            first, last = (np.broadcast_to(end, x.size)[wrong.argmax()] for end in (least, most))
+            raise InputError(f"the model takes whole numbers from {first:g} to {last:g}: x must be")
         whole = box.whole_numbers(least, most)
-        clip = np.ceil(np.maximum(low, least)), np.floor(np.minimum(high, most))
+        ends = np.ceil(np.maximum(low, least)), np.floor(np.minimum(high, most))
+        clip = tuple(np.where(is_whole, ends, box.clip_range))
         return self.around(box_between(x, (whole.lower, whole.upper), clip, whole.step))
 
     def is_near(self, x: Array, slack: Array | float) -> bool:

@@ -78,7 +78,9 @@ def fed(member: Member) -> Network:
         return network
     moved = zip(network.layers, network.sources, strict=True)
     layers = [layer.reading([source + 1 for source in sources]) for layer, sources in moved]
-    return network.changed(layers=[feed, *layers], runtime=None, batched=None, input_type=None)
+    return network.changed(
+        layers=[feed, *layers], runtime=None, batched=None, input_type=None, inputs=()
+    )
 
 
 def computes_the_same(a: Layer, b: Layer) -> bool:

@@ -12,6 +12,7 @@ from stairverify.errors import InputError
 from stairverify.files import PathLike, atomic_write
 from stairverify.model.arrays import Array, finite_array, finite_number
 from stairverify.model.deployment import Deployment
+from stairverify.model.inputs import Input, joint_shape, joint_type
 from stairverify.model.layer import Layer
 from stairverify.model.network_file import StoredNetwork, read_network, write_network
 
@@ -29,6 +30,8 @@ class Network:
     The keywords describe the model that an imported network stands for:
 
     - `input_type` is what its input is cast to. An integer type allows only its own values.
+    - `inputs` are its input tensors, if it has several. They are flattened and joined in this
+      order, and each keeps its own type within `input_type`.
     - `resolution` is how close two outputs may be and still tie after a dropped softmax.
     - `threshold` is where a single output changes from class 0 to class 1.
     - `runtime` runs it on one flat input, and gives outputs that rank as the network's should.
@@ -45,6 +48,7 @@ class Network:
     runtime: Runtime | None = None
     batched: "Batched | None" = None
     deployment: Deployment | None = None
+    inputs: tuple[Input, ...] = ()
 
     def __init__(
         self,
@@ -56,6 +60,7 @@ class Network:
         runtime: Runtime | None = None,
         batched: "Batched | None" = None,
         deployment: Deployment | None = None,
+        inputs: Iterable[Input] = (),
     ) -> None:
         stack = tuple(layers) if isinstance(layers, Iterable) else ()
         if not stack or not all(isinstance(layer, Layer) for layer in stack):
@@ -74,6 +79,8 @@ class Network:
         object.__setattr__(self, "layers", _covering_enclosures(stack, sources, sizes))
         object.__setattr__(self, "sources", sources)
         object.__setattr__(self, "sizes", sizes)
+        object.__setattr__(self, "inputs", _checked_inputs(inputs, sizes[0]))
+        input_type = joint_type(self.inputs) if self.inputs else input_type
         object.__setattr__(self, "input_type", _checked_type(input_type))
         object.__setattr__(self, "resolution", finite_number(resolution, "resolution"))
         object.__setattr__(self, "threshold", finite_number(threshold, "threshold"))
@@ -85,7 +92,7 @@ class Network:
 
     def changed(self, **changes: Any) -> "Network":
         """The same network, but for these arguments."""
-        names = "layers", "input_type", "resolution", "threshold", "deployment", *_LIVE
+        names = *StoredNetwork._fields, *_LIVE
         return Network(**{name: getattr(self, name) for name in names} | changes)
 
     def for_inputs(self, size: int) -> "Network":
@@ -106,6 +113,11 @@ class Network:
     @property
     def input_size(self) -> int:
         return self.sizes[0]
+
+    @property
+    def input_tensors(self) -> tuple[Input, ...]:
+        """`inputs`, or else the flat input as the only one."""
+        return self.inputs or (Input("", (self.input_size,), np.dtype(self.input_type)),)
 
     @property
     def output_size(self) -> int:
@@ -189,6 +201,17 @@ def _covering_enclosures(
         share = shares[list(read)].max()
         covering.append(layer.after_enclosures(own, share) if own.any() else layer)
     return tuple(covering)
+
+
+def _checked_inputs(inputs: Iterable[Input], size: int) -> tuple[Input, ...]:
+    tensors = tuple(inputs)
+    if not all(isinstance(each, Input) and each.dtype.kind in "fiu" for each in tensors):
+        raise InputError("inputs must be those of an imported network")
+    if len({each.name for each in tensors}) < len(tensors):
+        raise InputError("two of its inputs have the same name")
+    if len(tensors) > 1 and joint_shape(tensors) != (size,):
+        raise InputError(f"its inputs hold {joint_shape(tensors)[0]} values, but it takes {size}")
+    return tensors if len(tensors) > 1 else ()
 
 
 def _checked_type(input_type: DTypeLike | None) -> np.dtype | None:

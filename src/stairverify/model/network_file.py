@@ -20,6 +20,7 @@ from stairverify.model.arrays import Array, finite_number, whole_number
 from stairverify.model.convolution import Convolution
 from stairverify.model.deployment import Deployment
 from stairverify.model.enclosure import Enclosure
+from stairverify.model.inputs import Input, Quantization
 from stairverify.model.layer import Activations, Layer, distinct
 from stairverify.model.smooth import SMOOTH
 
@@ -37,6 +38,7 @@ class StoredNetwork(NamedTuple):
     resolution: float
     threshold: float
     deployment: Deployment | None = None
+    inputs: Sequence[Input] = ()
 
 
 def write_network(network: StoredNetwork, stream: BinaryIO) -> None:
@@ -90,6 +92,8 @@ def write_network(network: StoredNetwork, stream: BinaryIO) -> None:
         header |= {"version": VERSION, "smooth": smooth}
     if network.deployment:
         header["deployment"] = asdict(network.deployment)
+    if network.inputs:
+        header["inputs"] = [each._asdict() | {"dtype": each.dtype.name} for each in network.inputs]
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
     np.savez(stream, **arrays)
 
@@ -166,7 +170,14 @@ def _network(archive: zipfile.ZipFile) -> StoredNetwork:
     numbers = (finite_number(header[name], f"its {name}") for name in ("resolution", "threshold"))
     resolution, threshold = numbers
     deployment = Deployment(**header["deployment"]) if "deployment" in header else None
-    return StoredNetwork(layers, input_type, resolution, threshold, deployment)
+    inputs = [_input(**entry) for entry in header.get("inputs", ())]
+    return StoredNetwork(layers, input_type, resolution, threshold, deployment, inputs)
+
+
+def _input(name: Any, shape: Any, dtype: Any, quantization: Any) -> Input:
+    lengths = tuple(whole_number(length, "each axis of an input", 1) for length in shape)
+    levels = quantization and Quantization(float(quantization[0]), int(quantization[1]))
+    return Input(str(name), lengths, np.dtype(str(dtype)), levels or None)
 
 
 def _array(archive: zipfile.ZipFile, name: str) -> Array:

@@ -39,8 +39,8 @@ class Region(ABC):
         """A box inside it that reaches far in this direction."""
 
     @abstractmethod
-    def whole_numbers(self, least: float, most: float) -> "Region":
-        """The part that holds whole numbers from `least` to `most`."""
+    def whole_numbers(self, least: Array | float, most: Array | float) -> "Region":
+        """The part with whole numbers from `least` to `most`, wherever those are finite."""
 
     @abstractmethod
     def is_near(self, x: Array, slack: Array | float) -> bool:

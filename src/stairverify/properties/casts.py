@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from stairverify.formats.vnnlib.logic import Condition
 from stairverify.formats.vnnlib.reader import Case, Specification
 from stairverify.formats.vnnlib.variables import Variable
 from stairverify.model.arrays import Array
+from stairverify.model.inputs import spans
 
 _THROUGH_A_DOUBLE = 1 + 2.0**-20  # a number is rounded to one first
 
@@ -32,17 +34,27 @@ class Kind(NamedTuple):
     whole: tuple[int, int] | None  # the range, if it takes whole numbers only
 
 
-def input_kinds(spec: Specification, models: Sequence[ImportedModel]) -> list[tuple[slice, Kind]]:
+def input_kinds(
+    spec: Specification, models: Sequence[ImportedModel], orders: Sequence[Array]
+) -> list[tuple[slice, Kind]]:
+    """`orders` has the place of each model's values among all of the property's inputs."""
     kinds = []
-    for number, (network, model) in enumerate(zip(spec.networks, models, strict=True)):
-        own = model.network.input_type
-        is_cast = own is not None and own.kind == "f" and model.covered_arithmetic == "runtime"
+    for number, (network, model, order) in enumerate(
+        zip(spec.networks, models, orders, strict=True)
+    ):
         tensors = [(tensor.span, tensor.dtype) for tensor in network.of_role("X")]
-        for span, declared in tensors or [(network.inputs, None)]:
-            ranges = [np.iinfo(t) for t in (own, declared) if t is not None and t.kind != "f"]
+        # A narrower type of one input is in the allowance of the network.
+        joint = model.network.input_type
+        is_cast = joint is not None and model.covered_arithmetic == "runtime"
+        owns = zip(model.inputs, (order[span] for span in spans(model.inputs)), strict=True)
+        for (own, places), (span, declared) in product(owns, tensors or [(network.inputs, None)]):
+            start, stop = max(span.start, int(places[0])), min(span.stop, int(places[-1]) + 1)
+            ranges = [np.iinfo(t) for t in (own.dtype, declared) if t is not None and t.kind != "f"]
             whole = (max(r.min for r in ranges), min(r.max for r in ranges)) if ranges else None
-            kinds.append((span, Kind(number, declared, own if is_cast else None, whole)))
-    return kinds
+            cast = joint if is_cast and not own.is_whole else None
+            if start < stop:
+                kinds.append((slice(start, stop), Kind(number, declared, cast, whole)))
+    return sorted(kinds, key=lambda each: each[0].start)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,10 +65,10 @@ class CastCase:
     errors: Array  # how far that is from the property's input
 
     @classmethod
-    def of(cls, case: Case, spans: Sequence[tuple[slice, Kind]]) -> "CastCase | None":
+    def of(cls, case: Case, parts: Sequence[tuple[slice, Kind]]) -> "CastCase | None":
         """None if an input of whole numbers has none."""
         ends, errors = np.array([case.box.lower, case.box.upper]), np.zeros(case.box.size)
-        for span, kind in spans:
+        for span, kind in parts:
             own = ends[:, span]
             if kind.whole:
                 own[0] = np.maximum(np.ceil(own[0]), float(kind.whole[0]))
@@ -65,7 +77,7 @@ class CastCase:
                     return None
             if kind.cast is not None:
                 errors[span] = _cast(own, kind.cast, kind)
-        kinds = [kind for span, kind in spans for _ in range(span.start, span.stop)]
+        kinds = [kind for span, kind in parts for _ in range(span.start, span.stop)]
         return cls(case, kinds, ends, errors)
 
     @cached_property

@@ -40,9 +40,14 @@ class Joint:
     """Its network's outputs hold the models' logits, and the inputs that conditions are about."""
 
     def __init__(
-        self, spec: Specification, models: Sequence[ImportedModel], regions: Sequence[CastCase]
+        self,
+        spec: Specification,
+        models: Sequence[ImportedModel],
+        orders: Sequence[Array],
+        regions: Sequence[CastCase],
     ) -> None:
-        self.spec, self.models = spec, models
+        """`orders` has the place of each model's values among all of the property's inputs."""
+        self.spec, self.models, self._orders = spec, models, orders
         ties = [find_ties(region) for region in regions]
         layout = lay_out(regions, ties)
         self.feed = layout.feed
@@ -54,8 +59,8 @@ class Joint:
         terms = (term for each in conjunctions for condition in each for term in condition.terms)
         self._shown = sorted({at for (role, at), _ in terms if role == "X"})
         members = [
-            Member(model.network, _feeding(self.feed[network.inputs]))
-            for model, network in zip(models, spec.networks, strict=True)
+            Member(model.network, _feeding(self.feed[order]))
+            for model, order in zip(models, orders, strict=True)
         ]
         if self._shown:
             members.append(Member(Network([_layer(self.feed[self._shown])])))
@@ -69,8 +74,8 @@ class Joint:
 
     def replay(self, x: Array) -> Array:
         """Each model's outputs for its part of the property's inputs, in its own runtime."""
-        pairs = zip(self.models, self.spec.networks, strict=True)
-        return np.concatenate([model.replay(x[network.inputs]) for model, network in pairs])
+        pairs = zip(self.models, self._orders, strict=True)
+        return np.concatenate([model.replay(x[order]) for model, order in pairs])
 
     def _deployed(self, network: Network) -> Network:
         found = [model.network.deployment for model in self.models]

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Mapping
 from contextlib import nullcontext
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,9 +15,10 @@ from stairverify.formats.reading import about
 from stairverify.formats.tracing.builder import InputRange
 from stairverify.formats.vnnlib.reader import Specification
 from stairverify.formats.vnnlib.syntax import shown
-from stairverify.formats.vnnlib.variables import Declared
+from stairverify.formats.vnnlib.variables import Declared, Tensor
 from stairverify.model.arrays import Array
 from stairverify.model.deployment import RuntimeName
+from stairverify.model.inputs import described, order_note
 from stairverify.model.network import Arithmetic, Network, require_arithmetic
 
 
@@ -37,25 +37,32 @@ class Source(NamedTuple):
     networks: tuple[Declared, ...]
 
     def read(self, spec: Specification, reading: Reading) -> ImportedModel:
-        spans, (arithmetic, output, runtime) = [each.inputs for each in self.networks], reading
-        low = min(case.box.lower[span].min() for case in spec.cases for span in spans)
-        high = max(case.box.upper[span].max() for case in spec.cases for span in spans)
+        parts, (arithmetic, output, runtime) = [each.inputs for each in self.networks], reading
+        low = min(case.box.lower[span].min() for case in spec.cases for span in parts)
+        high = max(case.box.upper[span].max() for case in spec.cases for span in parts)
         if isinstance(self.given, Network):
             return _as_model(self.given, (low, high), reading)
         read = partial(
             read_model, self.given, (low, high), arithmetic, output=output, runtime=runtime
         )
-        model, declared = read(), spans[0].stop - spans[0].start
+        model, declared = read(), parts[0].stop - parts[0].start
         is_batch = model.batch > 1 and declared == model.batch * model.network.input_size
         return read(whole_batch=True) if is_batch else model
 
     def checked(self, model: ImportedModel, inputs: Array) -> ImportedModel:
         """`inputs` has a value for each of the property's inputs in each row."""
-        if (dtype := model.network.input_type) is not None and dtype.kind != "f":
-            low, high = model.input_range  # its ends are among the samples
-            model = replace(model, input_range=(np.ceil(low), np.floor(high)))
+        order = self.order(model)
         with about(self.given) if _is_path(self.given) else nullcontext():
-            return model.checked(np.vstack([inputs[:, each.inputs] for each in self.networks]))
+            model = model.checked(np.vstack([inputs[:, n.inputs][:, order] for n in self.networks]))
+        is_unnamed = model.network.inputs and not _by_name(self.networks[0], model)
+        return model.noting(order_note(model.inputs)) if is_unnamed else model
+
+    def order(self, model: ImportedModel) -> Array:
+        """For each of the model's values, its place among those that a network declares."""
+        network = self.networks[0]
+        places = np.arange(network.inputs.stop) - network.inputs.start
+        parts = [tensor.span for tensor in _by_name(network, model)] or [network.inputs]
+        return np.concatenate([places[span] for span in parts])
 
 
 def sources(spec: Specification, first: Any, others: Mapping[str, Any]) -> list[Source]:
@@ -91,16 +98,32 @@ def require_fit(network: Declared, model: ImportedModel, is_alone: bool) -> None
             f"{subject} declares {counts[0]} inputs and {counts[1]} outputs, "
             f"but the model has {sizes[0]} and {sizes[1]}"
         )
-    # Several tensors are the model's flat input in parts.
-    if len(tensors := network.of_role("X")) == 1:
-        shapes = tensors[0].shape, model.input_shape
-        declared, taken = ([length for length in shape if length > 1] for shape in shapes)
-        # The same values in another order would be a different property.
-        if len(declared) > 1 and len(taken) > 1 and declared != taken:
+    tensors, inputs = _by_name(network, model) or network.of_role("X"), model.inputs
+    if len(tensors) != len(inputs):
+        if min(len(tensors), len(inputs)) > 1:
+            raise InputError(f"{subject} declares {len(tensors)} tensors, for {described(inputs)}")
+        return  # the one is the other's flat input in parts
+    names = {each.name for each in inputs}
+    for tensor, own in zip(tensors, inputs, strict=True):
+        if tensor.name in names - {own.name}:
             raise InputError(
-                f"{subject} declares an input of shape {list(shapes[0])}, "
-                f"but the model's is {list(shapes[1])}"
+                f"{subject} declares {shown(tensor.name)} in the place of {own.name!r}: "
+                f"use all the names, or else the order, of {described(inputs)}"
             )
+        declared, taken = ([n for n in each.shape if n > 1] for each in (tensor, own))
+        # The same values in another order would be a different property.
+        if tensor.size != own.size or (min(len(declared), len(taken)) > 1 and declared != taken):
+            raise InputError(
+                f"{subject} declares an input of shape {list(tensor.shape)}, but the model's "
+                f"{f'{own.name!r} ' * bool(own.name)}is {list(own.shape)}"
+            )
+
+
+def _by_name(network: Declared, model: ImportedModel) -> list[Tensor]:
+    """In the model's order, if the declared inputs have the names of its own."""
+    tensors = {tensor.name: tensor for tensor in network.of_role("X")}
+    names = [each.name for each in model.inputs]
+    return [tensors[name] for name in names] if tensors.keys() == set(names) else []
 
 
 def notes(model: ImportedModel) -> tuple[str, ...]:

@@ -61,8 +61,10 @@ def read_problem(
     with about(path):
         for source, model in zip(given, models, strict=True):
             require_fit(source.networks[0], model, len(spec.networks) == 1)
-    has_one_type = len({tensor.element for tensor in spec.networks[0].of_role("X")}) <= 1
-    if len(spec.networks) == 1 and has_one_type and all(case.is_plain for case in spec.cases):
+    declared, taken = spec.networks[0].of_role("X"), models[0].inputs
+    has_one_type = len({t.element for t in declared}) <= 1 == len({t.dtype for t in taken})
+    is_direct = has_one_type and (np.diff(given[0].order(models[0])) == 1).all()
+    if len(spec.networks) == 1 and is_direct and all(case.is_plain for case in spec.cases):
         return _on_boxes(spec, path, given[0], models[0])
     return _joined(spec, path, given, models)
 
@@ -85,8 +87,11 @@ def _joined(
         by_name = {n.name: m for s, m in zip(given, distinct, strict=True) for n in s.networks}
         return [by_name[network.name] for network in spec.networks]
 
+    own = {n.name: s.order(m) for s, m in zip(given, models, strict=True) for n in s.networks}
+    orders = [network.inputs.start + own[network.name] for network in spec.networks]
+
     def regions(distinct: Sequence[ImportedModel]) -> list[CastCase]:
-        kinds = input_kinds(spec, for_each_network(distinct))
+        kinds = input_kinds(spec, for_each_network(distinct), orders)
         with about(path):
             if not (taken := [r for case in spec.cases if (r := CastCase.of(case, kinds))]):
                 raise InputError("an input has an integer type, but it allows none of its values")
@@ -101,6 +106,6 @@ def _joined(
     with about(path):
         asked = [each for case in spec.cases for each in case.conjunctions]
         models = [for_conditions(m, s.networks, asked) for s, m in zip(given, models, strict=True)]
-        joint = Joint(spec, for_each_network(models), taken)
+        joint = Joint(spec, for_each_network(models), orders, taken)
     named = {source.networks[0].name: model for source, model in zip(given, models, strict=True)}
     return Problem(spec, named, joint.network, joint.tasks, joint.twins)

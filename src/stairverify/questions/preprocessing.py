@@ -1,5 +1,6 @@
 """How a caller states the way from stored values to the model's input, and what may change."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any, Literal
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 from stairverify.errors import InputError
 from stairverify.model.arrays import Array, finite_array, finite_number
 from stairverify.model.changes import Kinds
+from stairverify.model.inputs import Input
 from stairverify.model.region import Region
 from stairverify.questions.space import InputSpace
 
@@ -72,9 +74,9 @@ def input_space(
     given: Preprocessing,
     shape: tuple[int, ...],
     feature_epsilon: ArrayLike = 1,
-    input_type: np.dtype | None = None,
+    inputs: Sequence[Input] = (),
 ) -> InputSpace:
-    """For inputs of this shape, and a model that casts them to `input_type`."""
+    """For inputs of this shape, and a model that casts them to the types of its `inputs`."""
     mean, std = _spread(given.mean, "mean", shape), _spread(given.std, "std", shape)
     low, high = (_spread(end, "clip", shape) for end in _ends(given.clip))
     reach = _spread(finite_array(feature_epsilon, "feature_epsilon"), "feature_epsilon", shape)
@@ -83,13 +85,12 @@ def input_space(
     if (reach < 0).any() or not reach.any():
         raise InputError("feature_epsilon must not be negative, nor 0 for every value")
     scale, offset = as_meant(given.scale), as_meant(given.offset)
-    space = InputSpace(scale, offset, mean, std, low, high, reach, shape=shape)
-    if input_type is not None and input_type.kind in "iu":
-        space = space.for_integer_type(input_type)
+    space = InputSpace(scale, offset, mean, std, low, high, reach, shape=shape).for_types(inputs)
     if given.step is None:
         return space
     if not space.allows_step(unit := _spread(given.step, "step", shape)):
-        raise InputError(f"the model takes {input_type}, so step must be a whole number of units")
+        kind = next(each.dtype for each in inputs if each.is_whole)
+        raise InputError(f"the model takes {kind}, so step must be a whole number of units")
     return replace(space, unit=unit)
 
 
@@ -97,12 +98,12 @@ def around(
     x: ArrayLike,
     given: Preprocessing,
     feature_epsilon: ArrayLike = 1,
-    input_type: np.dtype | None = None,
+    inputs: Sequence[Input] = (),
 ) -> tuple[InputSpace, Array]:
     """The space for x, which must lie in it, and x as a vector."""
     if not (shaped := finite_array(x, "x")).size:
         raise InputError("x is empty")
-    space = input_space(given, shaped.shape, feature_epsilon, input_type)
+    space = input_space(given, shaped.shape, feature_epsilon, inputs)
     if fault := space.first_fault(shaped.reshape(1, -1)):
         raise InputError(f"input {fault.feature} is {fault.complaint}")
     return space, shaped.ravel()

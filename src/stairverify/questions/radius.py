@@ -88,7 +88,7 @@ def radius(
     net = net.for_inputs(size := finite_array(x, "x").size)
     if size != net.input_size:
         raise InputError(f"x has {size} values but the network has {net.input_size} inputs")
-    space, stored = around(x, preprocessing, feature_epsilon, net.input_type)
+    space, stored = around(x, preprocessing, feature_epsilon, net.input_tensors)
     space = with_kinds(space, brightness, contrast, features, patch)
     model = as_model(net, regression=tolerance is not None)
     if ties not in TIES:
@@ -177,9 +177,9 @@ def _positive(value: float | Fraction | None, name: str) -> Fraction | None:
 
 def _whole_step(space: InputSpace) -> Fraction | None:
     """On a grid, the epsilon that first lets a feature move."""
-    if space.unit is None:
-        return None
     moves = space.reach > 0
+    if space.unit is None or not space.unit[moves].all():
+        return None
     step = float((space.unit[moves] / space.reach[moves]).min())
     return abs(space.scale) if step == float(abs(space.scale)) else Fraction(f"{step:.15g}")
 

@@ -6,8 +6,10 @@ Epsilons and ranges are about the scaled value.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
+from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -17,6 +19,7 @@ from stairverify.formats.tracing.builder import UNBOUNDED, InputRange
 from stairverify.model.arrays import Array
 from stairverify.model.box import Box, box_between
 from stairverify.model.changes import Kinds, changed
+from stairverify.model.inputs import Input, whole_limits
 from stairverify.model.region import Region
 
 # A number that was saved or printed in single precision may be off by this share.
@@ -43,12 +46,23 @@ class InputSpace:
     low: Array
     high: Array
     reach: Array  # how far a feature may move for each unit of epsilon; 0 if it is fixed
-    unit: Array | None = None  # on a grid, the distance between two scaled values
-    stores_whole: bool = False  # whether stored values are whole numbers
-    model_type: np.dtype | None = None  # that of the model's input, if it is an integer type
+    unit: Array | None = None  # on a grid, the distance between two scaled values, or else 0
+    stores_whole: bool = False  # whether the stored values that move are whole numbers
+    inputs: Sequence[Input] = ()  # the model's, if any has an integer type
     shape: tuple[int, ...] = ()  # of the model's input, or of the picture that it is
     kinds: Kinds = field(default_factory=Kinds)
     growing: str | None = None  # the kind whose amount is epsilon, if any
+
+    @cached_property
+    def limits(self) -> Array:
+        """(2, features): the range of the model's integer type, or else infinite."""
+        limits = whole_limits(self.inputs)
+        return np.outer([-np.inf, np.inf], np.ones(self.std.size)) if limits is None else limits
+
+    @cached_property
+    def is_whole(self) -> Array:
+        """Where the model takes whole numbers only."""
+        return np.isfinite(self.limits[0])
 
     def scaled(self, stored: Array) -> Array:
         numerator, denominator = map(float, self.scale.as_integer_ratio())
@@ -57,9 +71,10 @@ class InputSpace:
 
     def normalized(self, scaled: Array) -> Array:
         x = (scaled - self.mean) / self.std
-        if self.model_type is not None:
-            return np.rint(x)
-        return x if self.unit is None else tidied(x, self.unit / self.std)
+        if self.unit is None:
+            return x
+        on_grid = np.where(self.is_whole, np.rint(x), tidied(x, self.unit / self.std))
+        return np.where(self.unit > 0, on_grid, x)
 
     def denormalized(self, x: Array) -> Array:
         return x * self.std + self.mean
@@ -78,32 +93,33 @@ class InputSpace:
 
     @property
     def fills_model_type(self) -> bool:
-        limits = None if self.model_type is None else np.iinfo(self.model_type)
-        return limits is not None and self.model_range == (limits.min, limits.max)
+        return self.model_range == (self.limits.min(), self.limits.max())
 
     def steps(self, epsilon: float) -> Array:
         """How many steps of the grid each feature may move."""
         assert self.unit is not None
-        count = epsilon * self.reach / self.unit
+        count = epsilon * self.reach / np.where(self.unit > 0, self.unit, np.inf)
         return np.floor(count + grid_slack(count))
 
     def box(self, stored: Array, epsilon: float) -> Box:
         centre = self._clipped(self.scaled(stored))
-        if self.unit is not None:
-            # Counted in steps, so that no rounding error can cost the last point of a range.
-            # Each end is scaled as a stored value would be.
-            moves = self.steps(epsilon) * (self.unit / float(self.scale))
-            lower, upper = (self.model_input(stored + side * moves) for side in (-1, 1))
-            clip = self.normalized(self.low), self.normalized(self.high)
-            step = tidied(self.unit / self.std)
-            return box_between(self.normalized(centre), (lower, upper), clip, step)
         radius = epsilon * self.reach
         # Moving and then scaling rounds differently from scaling and then moving. Cover both, so
         # that an epsilon of one grey level holds the next grey level.
         moved = self.scaled(stored + np.multiply.outer([-1, 1], radius / float(self.scale)))
         lower = np.minimum(centre - radius, moved.min(axis=0))
         upper = np.maximum(centre + radius, moved.max(axis=0))
-        return Box(self.normalized(self._clipped(lower)), self.normalized(self._clipped(upper)))
+        ends = [self.normalized(self._clipped(end)) for end in (lower, upper)]
+        if self.unit is None:
+            return Box(*ends)
+        # Counted in steps, so that no rounding error can cost the last point of a range.
+        # Each end is scaled as a stored value would be.
+        moves = self.steps(epsilon) * (self.unit / float(self.scale))
+        counted = [self.model_input(stored + side * moves) for side in (-1, 1)]
+        lower, upper = np.where(self.unit > 0, counted, ends)
+        clip = self.normalized(self.low), self.normalized(self.high)
+        step = tidied(self.unit / self.std)
+        return box_between(self.normalized(centre), (lower, upper), clip, step)
 
     def region(self, stored: Array, epsilon: float, keeps_nominal: bool = False) -> Region:
         kinds = self.kinds
@@ -119,7 +135,9 @@ class InputSpace:
         box, centre = self.box(stored, epsilon), self._clipped(self.scaled(stored))
         clip = self.normalized(self.low), self.normalized(self.high)
         box = box_between(self.normalized(centre), (box.lower, box.upper), clip, box.step)
-        radius = epsilon * self.reach if self.unit is None else self.steps(epsilon) * self.unit
+        radius = epsilon * self.reach
+        if self.unit is not None:
+            radius = np.where(self.unit > 0, self.steps(epsilon) * self.unit, radius)
         brighter = (self.reach > 0) / self.std
         sharper = (centre - centre.mean()) * brighter
         return changed(box, tidied(radius / self.std), self.shape, kinds, brighter, sharper)
@@ -129,32 +147,39 @@ class InputSpace:
         change = np.abs(x - self.model_input(stored)) * self.std
         return np.divide(change, self.reach, out=np.zeros(change.size), where=self.reach > 0)
 
-    def for_integer_type(self, kind: np.dtype) -> "InputSpace":
-        """All of the type's values count, whichever of them the stored values can stand for."""
-        first, last = _whole_ends(self.normalized(self.low), self.normalized(self.high))
-        first, last = np.maximum(first, np.iinfo(kind).min), np.minimum(last, np.iinfo(kind).max)
-        low, high = self.denormalized(first), self.denormalized(last)
-        return replace(self, low=low, high=high, unit=self.std, model_type=kind)
+    def for_types(self, inputs: Sequence[Input]) -> "InputSpace":
+        """All of an integer type's values count, whichever the stored values can stand for."""
+        if (limits := whole_limits(inputs)) is None:
+            return self
+        is_whole, ends = np.isfinite(limits[0]), np.array([self.low, self.high])
+        first, last = _whole_ends(np.where(is_whole, self.normalized(ends), limits))
+        taken = np.array([np.maximum(first, limits[0]), np.minimum(last, limits[1])])
+        low, high = np.where(is_whole, self.denormalized(taken), ends)
+        return replace(self, low=low, high=high, unit=self.std * is_whole, inputs=inputs)
 
     def for_whole_numbers(self) -> "InputSpace":
+        """A fixed feature stays as it is, so it may be a fraction."""
+        moves, ends = self.reach > 0, np.array([self.low, self.high])
+        stored = np.sort((ends - float(self.offset)) / float(self.scale), axis=0)
+        whole = np.sort(self.scaled(_whole_ends(np.where(moves, stored, 0))), axis=0)
+        low, high = np.where(moves, whole, ends)
         unit = np.full(self.std.size, float(abs(self.scale)))
-        ends = (np.array([self.low, self.high]) - float(self.offset)) / float(self.scale)
-        low, high = np.sort(self.scaled(np.array(_whole_ends(*np.sort(ends, axis=0)))), axis=0)
         return replace(self, low=low, high=high, unit=unit, stores_whole=True)
 
     def allows_step(self, unit: Array | float) -> bool:
-        return self.model_type is None or not (tidied(unit / self.std) % 1).any()
+        return not (self.is_whole & (tidied(unit / self.std) % 1 != 0)).any()
 
     def first_fault(self, stored: Array, clip: InputRange = UNBOUNDED) -> InputFault | None:
         """A value that is not in the space, of inputs in rows."""
         scaled = self.scaled(stored).clip(*clip)
-        if self.model_type is not None:
-            x, limits = (scaled - self.mean) / self.std, np.iinfo(self.model_type)
-            slack = np.maximum(grid_slack(x), _NEARLY_WHOLE)
-            if at := first_true(np.abs(x - np.rint(x).clip(limits.min, limits.max)) > slack):
-                taken = f"{self.model_type.name}, whole numbers from {limits.min} to {limits.max}"
+        if self.inputs:
+            x = (scaled - self.mean) / self.std
+            slack = np.where(self.is_whole, np.maximum(grid_slack(x), _NEARLY_WHOLE), np.inf)
+            if at := first_true(np.abs(x - np.rint(x).clip(*self.limits)) > slack):
+                kind = [each.dtype for each in self.inputs for _ in range(each.size)][at[1]]
+                taken = f"{kind}, whole numbers from {np.iinfo(kind).min} to {np.iinfo(kind).max}"
                 return InputFault(*at, "type", f"{x[at]:.8g}, but the model takes {taken}")
-            scaled = self.denormalized(np.rint(x))
+            scaled = np.where(self.is_whole, self.denormalized(np.rint(x)), scaled)
         below, above = FLOAT32_ERROR * (np.abs([self.low, self.high]) + abs(float(self.offset)))
         if at := first_true((scaled < self.low - below) | (scaled > self.high + above)):
             ends = f"[{self.low[at[1]]:g}, {self.high[at[1]]:g}]"
@@ -182,8 +207,9 @@ def first_true(wrong: Array) -> tuple[int, int] | None:
     return divmod(int(wrong.argmax()), wrong.shape[1]) if wrong.any() else None
 
 
-def _whole_ends(low: Array, high: Array) -> tuple[Array, Array]:
+def _whole_ends(ends: Array) -> Array:
+    low, high = ends
     first, last = np.ceil(low - grid_slack(low)), np.floor(high + grid_slack(high))
     if (first > last).any():
         raise InputError("a range holds no whole number")
-    return first, last
+    return np.array([first, last])

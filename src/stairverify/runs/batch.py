@@ -115,7 +115,9 @@ class _Batch:
             self._records = self._file.resume(self.tasks.key_fields) if self._file else {}
             broken = [r for r in self._records.values() if breaking_epsilon(r) is not None]
             for record in broken:
-                record["counterexample"] = file_name(record) if record["counterexample"] else None
+                record["counterexample"] = (
+                    file_name(record, self.workload) if record["counterexample"] else None
+                )
             if self.folder:
                 self.folder.adopt(broken, self.listener.show_notes)
             if self.certificates:
@@ -175,7 +177,7 @@ class _Batch:
         except WriteError as error:
             self.failure = error
             return
-        record["counterexample"] = file_name(record)
+        record["counterexample"] = file_name(record, self.workload)
         if earlier.get("counterexample") not in (None, record["counterexample"]):
             self.folder.remove(earlier)
 

@@ -4,6 +4,7 @@ import io
 import itertools
 import os
 import re
+import zipfile
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -12,8 +13,10 @@ from pathlib import Path
 import numpy as np
 
 from stairverify.errors import InputError
+from stairverify.formats.imported import ImportedModel
 from stairverify.journal import Record
 from stairverify.model.arrays import Array
+from stairverify.model.inputs import spans
 from stairverify.questions.asking import InputVerifier
 from stairverify.runs import pictures
 from stairverify.runs.options import ShowNotes
@@ -21,7 +24,11 @@ from stairverify.runs.wording import counted
 from stairverify.runs.workload import Workload
 from stairverify.runs.writing import write, writing
 
-_NAME = re.compile(r"(input-\d+-epsilon-[\d.e+-]+)\.(npy|png)")
+_NAME = re.compile(r"(input-\d+-epsilon-[\d.e+-]+)\.(npy|npz|png)")
+_DAMAGE = (
+    *(AttributeError, EOFError, LookupError, MemoryError, OSError, TypeError, ValueError),
+    zipfile.BadZipFile,
+)
 
 
 def breaking_epsilon(record: Record) -> float | None:
@@ -29,8 +36,9 @@ def breaking_epsilon(record: Record) -> float | None:
     return record["epsilon"] if record.get("status") == "unsafe" else record.get("broken")
 
 
-def file_name(record: Record) -> str:
-    return f"{_stem(record)}.npy"
+def file_name(record: Record, workload: Workload) -> str:
+    """With several inputs, an archive has an array for each."""
+    return f"{_stem(record)}.{'npz' if workload.model.network.inputs else 'npy'}"
 
 
 def fits(x: Array, record: Record, workload: Workload, verifier: InputVerifier) -> bool:
@@ -51,10 +59,12 @@ class CounterexampleFolder:
 
     def load(self, record: Record) -> Array | None:
         """The record's counterexample, unless its file is gone or another run replaced it."""
-        with suppress(EOFError, MemoryError, OSError, TypeError, ValueError):
-            x = np.load(self.path / file_name(record), allow_pickle=False)
-            if isinstance(x, np.ndarray) and x.shape == self.workload.model.input_shape:
-                x = x.astype(np.float64, casting="safe").ravel()
+        inputs, path = self.workload.model.inputs, self.path / file_name(record, self.workload)
+        with suppress(*_DAMAGE), open(path, "rb") as file:
+            stored = np.load(file, allow_pickle=False)
+            arrays = [stored[each.name] for each in inputs] if inputs[1:] else [stored]
+            if [array.shape for array in arrays] == [each.shape for each in inputs]:
+                x = np.concatenate(arrays, axis=None, dtype=np.float64, casting="safe")
                 return x if fits(x, record, self.workload, self.verifier) else None
         return None
 
@@ -65,9 +75,9 @@ class CounterexampleFolder:
             ours = set()
             for record in records:
                 held = self.load(record) is not None
-                record["counterexample"] = file_name(record) if held else None
+                record["counterexample"] = file_name(record, self.workload) if held else None
                 # A kill may have come between the picture and its array.
-                if held or file_name(record) not in present:
+                if held or file_name(record, self.workload) not in present:
                     ours.add(_stem(record))
             matches = filter(None, map(_NAME.fullmatch, present))
             if others := [match[0] for match in matches if match[1] not in ours]:
@@ -87,18 +97,29 @@ class CounterexampleFolder:
             else:
                 captions = (f"input: label {record['label']}", f"counterexample: {record['rival']}")
             write(self.path / f"{_stem(record)}.png", pictures.sheet(panels, captions))
-        array = io.BytesIO()
-        # Only a runtime casts what it gets. Without one, a cast could spoil a counterexample.
-        model, kind = self.workload.model, self.workload.model.network.input_type
-        is_cast = kind is not None and (model.runtime is not None or kind.kind != "f")
-        np.save(array, x.reshape(model.input_shape).astype(kind if is_cast else np.float64))
-        write(self.path / file_name(record), array.getvalue())
+        write(self.path / file_name(record, self.workload), _stored(x, self.workload.model))
 
     def remove(self, record: Record) -> None:
         """For a counterexample that a longer search has improved on."""
-        for suffix in ("npy", "png"):
+        for suffix in ("npy", "npz", "png"):
             with suppress(OSError):
                 (self.path / f"{_stem(record)}.{suffix}").unlink()
+
+
+def _stored(x: Array, model: ImportedModel) -> bytes:
+    arrays = {}
+    for each, span in zip(model.inputs, spans(model.inputs), strict=True):
+        # Only a runtime casts what it gets. Without one, a cast could spoil a counterexample.
+        kind = each.dtype if model.runtime is not None or each.is_whole else np.float64
+        np.save(content := io.BytesIO(), x[span].reshape(each.shape).astype(kind))
+        arrays[f"{each.name}.npy"] = content.getvalue()
+    if not model.network.inputs:
+        return content.getvalue()
+    # `numpy.savez` would take an input that is named "file" for its own argument.
+    with zipfile.ZipFile(content := io.BytesIO(), "w") as archive:
+        for name, array in arrays.items():
+            archive.writestr(name, array)
+    return content.getvalue()
 
 
 def _stem(record: Record) -> str:

@@ -41,7 +41,7 @@ def panels(workload: Workload, row: int, counterexample: Array) -> Panels | None
     """None unless the inputs are pictures. They are shown as they are before normalization."""
     space = workload.space
     shape = image_shape(workload.model.input_shape, workload.data.shape)
-    if shape is None:
+    if shape is None or workload.model.network.inputs:
         return None
     x = space.denormalized(space.model_input(workload.data.inputs[row])).reshape(shape)
     witness = space.denormalized(counterexample).reshape(shape)

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from stairverify.certificates.folder import IN_PARTS, CertificateFolder, NoCertificateError
@@ -13,6 +12,7 @@ from stairverify.deadline import Deadline
 from stairverify.errors import InputError
 from stairverify.files import PathLike
 from stairverify.model.arrays import Array, finite_vector, whole_number
+from stairverify.model.inputs import whole_limits
 from stairverify.model.joining import Twins
 from stairverify.model.network import Network, Runtime
 from stairverify.model.region import Region
@@ -84,7 +84,7 @@ def verify(
     inquiry = Inquiry(net, taken.hull, rivals, True, deadline, confirm, judge, net.resolution, log)
     approach = Approach(method, solver, threads, progress, bounds)
     _answer(inquiry, taken, approach, net.runtime)
-    return _certified(inquiry, approach, folder, log, box.hull, rivals, label, ties)
+    return _certified(inquiry, approach, folder, log, _stated(net, box, taken), rivals, label, ties)
 
 
 def check(
@@ -118,7 +118,7 @@ def check(
     inquiry.twins = twins or {}
     approach = Approach(settings or "auto", solver, threads, progress, bounds)
     _answer(inquiry, taken, approach, _own_outputs(net))
-    return _certified(inquiry, approach, folder, log, box.hull, violations)
+    return _certified(inquiry, approach, folder, log, _stated(net, box, taken), violations)
 
 
 def _certified(
@@ -145,9 +145,13 @@ def fitted(net: Network, box: Region) -> tuple[Network, Region]:
     net = net.for_inputs(box.size)
     if box.size != net.input_size:
         raise InputError(f"the box has {box.size} inputs but the network has {net.input_size}")
-    if net.input_type is None or net.input_type.kind == "f":
-        return net, box
-    return net, box.whole_numbers(np.iinfo(net.input_type).min, np.iinfo(net.input_type).max)
+    limits = whole_limits(net.input_tensors)
+    return net, box if limits is None else box.whole_numbers(*limits)
+
+
+def _stated(net: Network, box: Region, taken: Region) -> Region:
+    """The checker works out the whole numbers of one type, but not those of several inputs."""
+    return (taken if net.inputs else box).hull
 
 
 def _runtime_judge(net: Network, violations: Sequence[Violation]) -> Judge | None:

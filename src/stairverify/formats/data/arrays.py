@@ -5,13 +5,14 @@ import os
 import re
 import zipfile
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from stairverify.errors import InputError
 from stairverify.formats.data.cells import LABEL_NAMES
 from stairverify.formats.data.options import DataFile
+from stairverify.formats.data.wording import listed
 from stairverify.formats.reading import refusing
 from stairverify.model.arrays import Array
 
@@ -22,8 +23,8 @@ _IDX_TYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0
 
 
 class Stored(NamedTuple):
-    kind: str  # "array", "picture" or "raw"
-    values: Array
+    kind: str  # "array", "picture", "raw", or "named" with an array for each of several inputs
+    values: Any
     labels: Array | None = None
 
 
@@ -43,19 +44,26 @@ def read_npz(archive: zipfile.ZipFile, chosen: str | None, file: DataFile) -> St
     names = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
     if not names:
         raise InputError("it is a zip without arrays: unpack pictures, or save it as .xlsx or CSV")
-    usual = INPUT_NAMES if file.has_inputs else LABEL_NAMES if file.stored_labels else ()
-    found = names if len(names) == 1 else [name for name in names if name.lower() in usual]
-    found = found if chosen is None else [name for name in names if name == chosen]
-    if len(found) != 1:
-        raise InputError(f"it holds {', '.join(names[:10])}: choose one, as in FILE.npz:{names[0]}")
-    if file.has_inputs and file.stored_labels and file.label_column is None:
-        rests = _rests(found[0], INPUT_NAMES)
-        found += [name for name in names if name != found[0] and rests & _rests(name, LABEL_NAMES)]
-    if len(found) > 2:
-        raise InputError(f"its labels may be {' or '.join(found[1:])}: give --labels FILE.npz:NAME")
-    file.notes.extend(f"the labels are {name}" for name in found[1:] if chosen)
+    own = [each.name for each in file.inputs if chosen is None]
+    if is_named := not set(own).isdisjoint(names):
+        if missing := [name for name in own if name not in names]:
+            raise InputError(f"it holds {listed(names)}, but lacks the input {listed(missing)}")
+    else:
+        usual = INPUT_NAMES if file.has_inputs else LABEL_NAMES if file.stored_labels else ()
+        own = names if len(names) == 1 else [name for name in names if name.lower() in usual]
+        if len(own := own if chosen is None else [name for name in names if name == chosen]) != 1:
+            remedy = f"choose one, as in FILE.npz:{names[0]}{file.how_to_name}"
+            raise InputError(f"it holds {', '.join(names[:10])}: {remedy}")
+    is_wanted = file.has_inputs and file.stored_labels and file.label_column is None
+    rests = {""} if is_named else _rests(own[0], INPUT_NAMES)
+    labels = [n for n in names if is_wanted and n not in own and rests & _rests(n, LABEL_NAMES)]
+    if labels[1:]:
+        raise InputError(f"its labels may be {' or '.join(labels)}: give --labels FILE.npz:NAME")
+    file.notes.extend(f"the labels are {name}" for name in labels if chosen)
     with refusing("the archive is damaged"):
-        return Stored("array", *(read_npy(archive.read(f"{name}.npy")) for name in found))
+        arrays = [read_npy(archive.read(f"{name}.npy")) for name in own + labels]
+    kind, values = ("named", arrays[: len(own)]) if is_named else ("array", arrays[0])
+    return Stored(kind, values, *arrays[len(own) :])
 
 
 def read_idx(content: bytes) -> Array:

@@ -16,15 +16,6 @@ from stairverify.formats.reading import refusing
 from stairverify.model.arrays import Array
 
 
-def check_classes(names: Sequence[str], count: int | None) -> None:
-    if not all(names):
-        raise InputError("--classes has an empty name")
-    if names and (repeated := Counter(names).most_common(1)[0])[1] > 1:
-        raise InputError(f"--classes has {quoted(repeated[0])} twice")
-    if names and count not in (None, len(names)):
-        raise InputError(f"--classes names {len(names)} ({listed(names)}), for {count} classes")
-
-
 def labels_of_array(values: Array, count: int, options: ReadOptions) -> Array:
     """From a class, or a one-hot row, for each of `count` inputs."""
     has_rows = values.dtype.kind not in "US" and real(values).ndim == 2 and len(values) == count

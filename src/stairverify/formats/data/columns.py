@@ -8,6 +8,7 @@ from stairverify.errors import InputError
 from stairverify.formats.data.cells import LABEL_NAMES, Kind, folded, is_fraction, kind_of
 from stairverify.formats.data.options import DataFile
 from stairverify.formats.data.wording import listed, quoted
+from stairverify.model.inputs import order_note
 
 _IDENTIFIER = re.compile(
     r"id|uuid|key|index|idx|row|no\.?|nr\.?|#|name|sample|image|img|(file|image)?[_ ]?(name|path)"
@@ -36,20 +37,19 @@ class Column:
         return self.is_index
 
 
-# The features, the label, the identifier, and the rest that the user did not ask to leave out.
-Roles = tuple[list[Column], Column | None, Column | None, list[Column]]
-
-
-def assign_roles(columns: list[Column], file: DataFile) -> Roles:
-    """The user's choices come first, then the header's names and the columns' kinds."""
+def assign_roles(
+    columns: list[Column], file: DataFile
+) -> tuple[list[Column], Column | None, Column | None, list[Column]]:
+    """The features, the label, the identifier, and the rest that the user did not leave out."""
     picked = _find_columns(columns, file.columns, "--columns")
     skipped = _find_columns(columns, file.skip_columns, "--skip-columns")
     identifier = find_column(columns, word, "--id-column") if (word := file.id_column) else None
-    free = without(columns, *picked, *skipped, identifier)
-    label = _label(columns, free, 0 if picked else file.size, file.label_column)
-    if label in picked:
-        raise InputError(f"{label} is given both to --columns and to --label-column")
-    features = picked or _features(without(free, label), file.size)
+    named = [] if picked else _named_for_inputs(without(columns, *skipped), file)
+    free = without(columns, *picked, *named, *skipped, identifier)
+    label = _label(columns, free, 0 if picked or named else file.size, file.label_column)
+    if label in picked + named:
+        raise InputError(f"{label} is given both as an input and to --label-column")
+    features = picked or named or _features(without(free, label), file.size)
     free = without(free, label, *features)
     naming = [column for column in free if column.is_identifier and not column.is_index]
     naming += [c for c in free if c.is_text] + [c for c in free if c.is_index]
@@ -101,6 +101,25 @@ def _find_columns(columns: list[Column], words: Sequence[str], flag: str) -> lis
     if repeated := [column for column, count in Counter(found).items() if count > 1]:
         raise InputError(f"{flag} names {repeated[0]} twice")
     return found
+
+
+def _named_for_inputs(columns: list[Column], file: DataFile) -> list[Column]:
+    """Of a model that has several: `age`, or for its values `speed_0`, `speed1` or `speed[2]`."""
+    found, names = {}, {column: folded(column.name) for column in columns if file.inputs}
+    others = without(columns, *(c for each in file.inputs for c in columns if c.name == each.name))
+    for each in file.inputs:
+        pattern = re.compile(re.escape(name := folded(each.name)) + r"[_. \[]?(\d{1,9})\]?")
+        at = {c: int(match[1]) for c in others if (match := pattern.fullmatch(names[c]))}
+        parts = [c for c in sorted(at, key=at.__getitem__) if each.size > 1 or not at[c]]
+        found[each] = _look_up([c for c in columns if names[c] == name], each.name) or parts
+    if any(found.values()) and (wrong := [e for e in found if len(found[e]) != e.size]):
+        name, size, count = quoted(wrong[0].name), wrong[0].size, len(found[wrong[0]])
+        raise InputError(
+            f"the input {name} takes {size:,} values, but {count:,} columns are named for it, "
+            f"among {titles(columns)}: rename them, or give the model's order with --columns"
+        )
+    file.notes.extend([order_note(file.inputs)] * bool(found and not any(found.values())))
+    return [column for own in found.values() for column in own]
 
 
 def _look_up(columns: list[Column], word: str) -> list[Column]:

@@ -13,7 +13,7 @@ from stairverify.formats.data.cells import folded
 from stairverify.formats.data.contents import open_content
 from stairverify.formats.data.folders import list_folder
 from stairverify.formats.data.labels import with_label_file
-from stairverify.formats.data.options import DEFAULTS, DataFile, ReadOptions, Shape
+from stairverify.formats.data.options import DataFile, ReadOptions, Shape
 from stairverify.formats.data.parts import Dataset, read_part
 from stairverify.formats.data.tables import Table
 from stairverify.formats.data.wording import listed
@@ -26,7 +26,7 @@ def read_dataset(
     input_shape: Shape,
     label_column: str | None = None,
     label_file: str | None = None,
-    options: ReadOptions = DEFAULTS,
+    options: ReadOptions = ReadOptions(),  # noqa: B008 (it is frozen)
 ) -> Dataset:
     """The inputs of all files in order. `label_column` is one of `label_file`, if that is given."""
     like = DataFile(**vars(options), shape=squeezed(input_shape), has_inputs=True)
@@ -102,8 +102,8 @@ def _check_alike(parts: Sequence[Dataset], options: ReadOptions) -> None:
             f"{orders[first]} and {orders[other]} have their columns in different orders: "
             "give the model's order with --columns"
         )
-    has_table = any(part.kind == "table" for part in parts)
-    if (options.columns or options.skip_columns or options.id_column) and not has_table:
+    is_chosen = options.columns or options.skip_columns or options.id_column
+    if is_chosen and all(part.kind != "table" for part in parts):
         raise InputError("--columns, --skip-columns and --id-column need a CSV or .xlsx table")
 
 

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, field
 from typing import Literal
 
+from stairverify.model.inputs import Input, described
+
 Shape = tuple[int, ...]
 Decimal = Literal["point", "comma"] | None
 
@@ -23,6 +25,7 @@ class ReadOptions:
     # These come from the command and its model.
     class_count: int | None = None
     input_type: str = "float32"
+    inputs: tuple[Input, ...] = ()  # if it has several
     stored_labels: bool = True  # whether labels that come with the inputs are wanted
 
 
@@ -39,5 +42,6 @@ class DataFile(ReadOptions):
     def size(self) -> int:
         return math.prod(self.shape) if self.has_inputs else 0
 
-
-DEFAULTS = ReadOptions()
+    @property
+    def how_to_name(self) -> str:
+        return f"; name .npz arrays or columns for {described(self.inputs)}" * bool(self.inputs)

@@ -17,6 +17,7 @@ from stairverify.formats.data.tables import Table
 from stairverify.formats.data.wording import listed, quoted
 from stairverify.formats.reading import about, read_bytes
 from stairverify.model.arrays import Array
+from stairverify.model.inputs import order_note
 
 _LEAST_PICTURE_SIDE = 8
 
@@ -54,6 +55,10 @@ def read_part(file: DataFile) -> Dataset:
 
 def _from_array(stored: Stored, file: DataFile) -> Dataset:
     kind, values, labels = stored
+    values = _side_by_side(values, file) if kind == "named" else values
+    if file.inputs and kind in ("picture", "raw"):
+        raise InputError(f"it is one tensor, but the model takes several{file.how_to_name}")
+    file.notes.extend([order_note(file.inputs)] * bool(file.inputs and kind == "array"))
     if not real(values).size:
         raise InputError("it holds no inputs")
     if not (finite := np.isfinite(values)).all():
@@ -67,14 +72,23 @@ def _from_array(stored: Stored, file: DataFile) -> Dataset:
             )
         column = 0 if file.label_column == "first" else -1
         values, labels = np.delete(values, column, axis=1), values[:, column]
-    each, hint = (
-        math.prod(values.shape[1:]),
-        "; the sizes agree, so put the axes in the model's order",
-    )
-    part = _fitted(values, kind, file, hint if file.size in (values.size, each) else "")
+    agrees = file.size in (values.size, math.prod(values.shape[1:])) and not file.inputs
+    hint = "; the sizes agree, so put the axes in the model's order" * agrees
+    part = _fitted(values, kind, file, hint)
     if labels is None or not file.stored_labels:
         return part
     return replace(part, labels=labels_of_array(labels, len(part.inputs), file))
+
+
+def _side_by_side(arrays: Sequence[Array], file: DataFile) -> Array:
+    parts = {}
+    for values, own in zip(arrays, file.inputs, strict=True):
+        with about(f"its array {quoted(own.name)}"):
+            alone = DataFile(shape=squeezed(own.shape), has_inputs=True)
+            parts[own.name] = _from_array(Stored("array", values), alone).inputs
+    if len(set(counts := list(map(len, parts.values())))) > 1:
+        raise InputError(f"{listed(list(parts))} have {counts[:6]} rows: give each as many")
+    return np.hstack(list(parts.values()))
 
 
 def _from_table(table: Table) -> Dataset:
@@ -104,7 +118,7 @@ def _from_table(table: Table) -> Dataset:
             raise InputError(f"beside the labels in {label} it has {len(features):,} values{hint}")
         notes.append(f"its {len(values):,} rows together are one input")
         return _fitted(values, "table", file, hint)
-    if file.size > 1 and any(names) and not file.columns:
+    if file.size > 1 and any(names) and not (file.columns or file.inputs):
         notes.append(f"models store no names, so columns are taken in order: {listed(names)}")
     part = replace(_fitted(values, "table", file, hint), features=names if all(names) else ())
     if label and file.stored_labels:
@@ -138,4 +152,4 @@ def _fitted(values: Array, kind: str, file: DataFile, hint: str) -> Dataset:
     if values.shape[1:] == (file.size + 1,):
         hint += "; if one column holds labels, say which with --label-column"
     taken = f"the model takes inputs of shape {file.shape or (1,)}"
-    raise InputError(f"it has shape {values.shape}, but {taken}{hint}")
+    raise InputError(f"it has shape {values.shape}, but {taken}{hint}{file.how_to_name}")

@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Iterator
+from functools import cache
 from itertools import islice
 from typing import Any
 
@@ -22,13 +23,14 @@ def read_workbook(content: bytes, name: str | None, file: DataFile) -> Iterator[
     with refusing("the workbook is damaged"):
         sheets = _sheets(content, data_only=False)
         title = _title(sheets, name)
-        computed = _rows(content, title)  # read in step, from the first formula on
+        # It is read in step, from the first formula on.
+        computed = cache(lambda: enumerate(_sheets(content, True)[title].iter_rows(), 1))
         for line, row in enumerate(sheets[title].iter_rows(), 1):
             within_limit(line, _MOST_ROWS, "rows")
             within_limit(cells := cells + len(row), MAX_CONSTANT_VALUES, "cells")
             values = [cell.value for cell in row]
             if formulas := [at for at, cell in enumerate(row) if cell.data_type == "f"]:
-                stored = next(each for number, each in computed if number == line)
+                stored = next(each for number, each in computed() if number == line)
                 for at in formulas:  # One that was never computed must not pass for empty.
                     if stored[at].value is not None or stored[at].data_type == "str":
                         values[at] = stored[at].value
@@ -54,10 +56,6 @@ def _sheets(content: bytes, data_only: bool) -> dict[str, Any]:
     for sheet in book.worksheets:
         sheet.reset_dimensions()  # some programs state too small a size, which would cut rows off
     return {sheet.title: sheet for sheet in book.worksheets}
-
-
-def _rows(content: bytes, title: str) -> Iterator[tuple[int, Any]]:
-    yield from enumerate(_sheets(content, data_only=True)[title].iter_rows(), 1)
 
 
 def _title(sheets: dict[str, Any], name: str | None) -> str:

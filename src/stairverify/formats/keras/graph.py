@@ -1,6 +1,6 @@
 """Evaluating a Sequential or Functional model's configuration, on a traced input or on numbers."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -14,13 +14,18 @@ from stairverify.formats.keras.stored import Config, LayerPath, StoredModel, lay
 from stairverify.formats.keras.wrappers import WRAPPERS, with_latent_weights
 from stairverify.formats.limits import MAX_NODES, within_limit
 from stairverify.formats.reading import about, refusing
+from stairverify.formats.tracing import operations as ops
 from stairverify.formats.tracing.endings import require_no_probabilities
 from stairverify.formats.tracing.operations import Tensor
+from stairverify.formats.tracing.traced import Traced
 from stairverify.model.arrays import whole_number
+from stairverify.model.inputs import Input
 
 MODELS = ("Sequential", "Functional", "Model")
 _PRECISIONS = ("float32", "float64")
 _KEEP_VALUES = ("Flatten", "Reshape", "Identity", "Dropout")
+_WHOLE_TYPES = ("int8", "uint8", "int16", "uint16", "int32", "int64")
+_CAST_WHOLE_NUMBERS = ("Dense", "Normalization", "Rescaling")
 _UNKNOWN_EFFECT = ("mask", "kernel_pruner")  # of QKeras
 _CONVERT = "if it is piecewise linear, convert the model to ONNX or TFLite"
 _NOT_UNDERSTOOD = "its configuration is not understood; if Keras runs it, convert it to ONNX"
@@ -51,7 +56,7 @@ class Use(NamedTuple):
 
 @dataclass
 class Graph:
-    """Calling it runs the model on one input."""
+    """Calling it runs the model on its inputs."""
 
     model: StoredModel
     output: int = 0  # its place among `outputs`
@@ -71,32 +76,48 @@ class Graph:
             for at, use in enumerate(uses)
         }
 
-    def input_tensor(self) -> tuple[tuple[int, ...], np.dtype]:
-        """The shape, with a batch of one, and the type of the model's input."""
+    def inputs(self) -> list[Input]:
+        """With a batch of one, in the order of Keras's `model.inputs`."""
         serialized = self.model.serialized
         if class_name(serialized) not in MODELS:
             raise InputError(
                 f"it is a {class_name(serialized)}: only Sequential and Functional models are "
                 "read, so convert it to ONNX or TFLite"
             )
-        built = serialized["config"].get("build_input_shape")
-        while class_name(serialized) in MODELS:
-            serialized = _first_layer(serialized)
         config = serialized["config"]
-        shape = config.get("batch_shape") or config.get("batch_input_shape") or built
-        if not shape or None in shape[1:]:
-            raise InputError("its input needs a fixed shape: start the model with `Input(shape)`")
-        lengths = (whole_number(length, "each axis of its input", 1) for length in shape[1:])
-        return (1, *lengths), _precision(config)
+        if "input_layers" not in config:
+            return [_input("input", serialized)]
+        named = {layer_name(layer): layer for layer in config["layers"]}
+        layers = [use.layer for use in _uses(config["input_layers"])]
+        is_keyed = isinstance(keyed := config["input_layers"], dict) and len(keyed) == len(layers)
+        names = sorted(keyed) if is_keyed else layers
+        return [_input(name, named[layer]) for name, layer in zip(names, layers, strict=True)]
 
-    def __call__(self, x: Tensor) -> Tensor:
+    def arranged(self, tensors: Sequence[Any]) -> Any:
+        """The inputs in the lists and dictionaries that the model is called with."""
+        if len(tensors) == 1:
+            return tensors[0]
+        nested = self.model.serialized["config"]["input_layers"]
+        given = dict(zip(_uses(nested), tensors, strict=True))
+
+        def filled(entry: Any) -> Any:
+            if use := _as_use(entry):
+                return given[use]
+            if isinstance(entry, dict):
+                return {key: filled(part) for key, part in entry.items()}
+            return list(map(filled, entry))
+
+        return filled(nested)
+
+    def __call__(self, *inputs: Tensor) -> Tensor:
         self._calls = 0
-        return self._run_model(self.model.serialized, (), x)
+        return self._run_model(self.model.serialized, (), *inputs)
 
-    def _run_model(self, serialized: Config, path: LayerPath, x: Tensor) -> Tensor:
+    def _run_model(self, serialized: Config, path: LayerPath, *inputs: Tensor) -> Tensor:
         config = serialized["config"]
         layers = config["layers"]
         if serialized["class_name"] == "Sequential":
+            (x,) = inputs
             for layer in layers:
                 if layer["class_name"] != "InputLayer":
                     x = self._run_layer((*path, (layer, layers)), [x])
@@ -104,8 +125,10 @@ class Graph:
         named = {layer_name(layer): layer for layer in layers}
         if len(named) < len(layers):
             raise InputError("two of its layers have the same name")
-        source, results = _only(config, "input"), list(_uses(config["output_layers"]))
-        result = _only(config, "output") if path else results[self.output]
+        sources, results = (list(_uses(config[key])) for key in ("input_layers", "output_layers"))
+        if path and len(results) != 1:
+            raise InputError(f"it has {len(results)} outputs: build a `keras.Model` that has one")
+        result = results[0 if path else self.output]
         # Keras counts a nested model's own graph as its first use, which is not listed. Keras 3
         # does so only in the list of outputs.
         if self.model.version >= 3 and named[result.layer]["class_name"] == "Functional":
@@ -119,9 +142,9 @@ class Graph:
             offset = self.model.version < 3 and layer["class_name"] in MODELS
             return layer["inbound_nodes"][use.number - min(first[use.layer], offset)]
 
-        values = {source: x}
-        for use in evaluation_order(result, lambda use: [] if use == source else _uses(node(use))):
-            if use != source:
+        values = dict(zip(sources, inputs, strict=True))
+        for use in evaluation_order(result, lambda use: [] if use in sources else _uses(node(use))):
+            if use not in sources:
                 values[use] = self._run_layer(
                     (*path, (named[use.layer], layers)), node(use), values
                 )
@@ -151,7 +174,7 @@ class Graph:
             if kind in MODELS:
                 return self._run_model(serialized, path, *inputs)
             call.weights = self.model.weights(path)
-            output = _evaluate(call, serialized, *inputs)
+            output = _evaluate(call, serialized, *(_as_taken(call, kind, x) for x in inputs))
             if call.weights:
                 raise InputError("it has more weights than its configuration explains")
             return output
@@ -165,6 +188,18 @@ def _require_known(serialized: Config) -> None:
     for option in _UNKNOWN_EFFECT:
         if serialized["config"].get(option):
             raise InputError(f"its option {option!r} is not supported: {_CONVERT}")
+
+
+def _as_taken(call: Call, kind: str, x: Tensor) -> Tensor:
+    """A layer casts doubles to its own precision, and some layers cast whole numbers too."""
+    if not isinstance(x, Traced | np.ndarray):
+        return x
+    dtype = ops.type_of(x)
+    if dtype.kind in "iu" and kind not in (*_CAST_WHOLE_NUMBERS, *_KEEP_VALUES):
+        raise InputError(f"it is not supported on {dtype} values: put a Rescaling layer before it")
+    is_cast = kind in _CAST_WHOLE_NUMBERS if dtype.kind in "iu" else dtype > call.dtype
+    is_layer = "trainable" in call.config and kind != "TFOpLambda"
+    return ops.cast(x, call.dtype) if is_cast and is_layer else x
 
 
 def _evaluate(call: Call, serialized: Config, *inputs: Tensor) -> Tensor:
@@ -197,18 +232,18 @@ def _is_softmax(layer: Config) -> bool:
     return layer["class_name"] == "Softmax" or layer["config"].get("activation") == "softmax"
 
 
-def _first_layer(serialized: Config) -> Config:
+def _input(name: str, serialized: Config) -> Input:
+    """That of a layer, or of a model's first layer."""
+    built = serialized["config"].get("build_input_shape")
+    while class_name(serialized) in MODELS:
+        serialized = serialized["config"]["layers"][0]
     config = serialized["config"]
-    if serialized["class_name"] == "Sequential":
-        return config["layers"][0]
-    return {layer_name(layer): layer for layer in config["layers"]}[_only(config, "input").layer]
-
-
-def _only(config: Config, role: str) -> Use:
-    uses = list(_uses(config[f"{role}_layers"]))
-    if len(uses) != 1:
-        raise InputError(f"it has {len(uses)} {role}s: build a `keras.Model` that has one")
-    return uses[0]
+    shape = config.get("batch_shape") or config.get("batch_input_shape") or built
+    if not shape or None in shape[1:]:
+        raise InputError("its input needs a fixed shape: start the model with `Input(shape)`")
+    lengths = (whole_number(length, "each axis of its input", 1) for length in shape[1:])
+    is_whole = config.get("dtype") in _WHOLE_TYPES
+    return Input(name, (1, *lengths), np.dtype(config["dtype"]) if is_whole else _precision(config))
 
 
 def _as_use(entry: Any) -> Use | None:

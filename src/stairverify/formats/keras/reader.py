@@ -29,6 +29,7 @@ from stairverify.formats.outputs import choose
 from stairverify.formats.reading import ZIP_MAGIC, summary
 from stairverify.formats.tracing.builder import InputRange
 from stairverify.model.arrays import Array
+from stairverify.model.inputs import split
 
 _TRAINING_ONLY = ("_initializer", "_regularizer", "_constraint", "compile_config")
 _PLAIN_DATA = ("InputLayer", "function", "Policy", "DTypePolicy", "FloatDTypePolicy")
@@ -65,13 +66,13 @@ def read_keras_object(
             return _as_quantized(layer)
 
     def forward(x: Array) -> Array:
-        return _array(_flattened(source(x.astype(dtype), training=False))[graph.output])
+        outputs = source(graph.arranged(split(x, model.inputs)), training=False)
+        return _array(_flattened(outputs)[graph.output])
 
     serialized = json.loads(source.to_json())
     version = 3 if hasattr(source, "quantize") else 2  # a method that came with Keras 3
     stored = StoredModel(serialized, version, weights, weights_are_quantized=True)
     model, graph = _import(stored, input_range, output)
-    _, dtype = graph.input_tensor()
     return replace(model, runtime=model.format, forward=forward, inspect=None)
 
 
@@ -103,7 +104,7 @@ def _import(
     stored: StoredModel, input_range: InputRange, output: str | None
 ) -> tuple[ImportedModel, Graph]:
     graph = Graph(stored)
-    shape, dtype = graph.input_tensor()
+    inputs = graph.inputs()
     outputs = graph.outputs()
     chosen, notes = choose(list(outputs), output, probabilities=[o for o in outputs if outputs[o]])
     graph.output = list(outputs).index(chosen)
@@ -112,7 +113,7 @@ def _import(
         format = "QKeras"
     elif stored.version < 3 and any(map(_is_of_larq, names)):
         format = "Larq"
-    model = trace_model(graph, format, shape, dtype, input_range)
+    model = trace_model(graph, format, inputs, input_range)
     return replace(model, notes=(*notes, *model.notes, *graph.notes)), graph
 
 

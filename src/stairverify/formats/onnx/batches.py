@@ -1,7 +1,7 @@
 """Reading a model with a fixed batch axis as a model of one input."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import onnx
@@ -10,6 +10,7 @@ from stairverify.errors import InputError
 from stairverify.formats.limits import MAX_NEURONS, allowed_shape
 from stairverify.formats.onnx.graph import Graph
 from stairverify.model.arrays import Array
+from stairverify.model.inputs import Input
 
 # Exporters write the batch's size into these inputs, which hold the shape of the result.
 _SHAPE_INPUTS = {"Reshape": 1, "Expand": 1, "Resize": 3}
@@ -18,16 +19,16 @@ _SHAPE_INPUTS = {"Reshape": 1, "Expand": 1, "Resize": 3}
 def for_one_input(
     proto: onnx.ModelProto,
     read: Callable[[onnx.ModelProto], Graph],
-    shape: tuple[int, ...],
-    dtype: np.dtype,
+    inputs: Sequence[Input],
 ) -> onnx.ModelProto | None:
     """The model for a batch of one, or None if it is that already or its first axis is no batch."""
-    if len(shape) < 2 or shape[0] == 1:
+    shape = max((each.shape for each in inputs), key=len)
+    if len(shape) < 2 or shape[0] == 1 or any(each.shape[:1] != shape[:1] for each in inputs):
         return None
     graph = read(proto)  # which also moves external data into `proto`
     single, double = (_with_batch(proto, graph, shape[0], rows) for rows in (1, 2))
     try:
-        return single if _keeps_rows_apart(read(single), read(double), shape[1:], dtype) else None
+        return single if _keeps_rows_apart(read(single), read(double), inputs) else None
     except InputError:
         return None
 
@@ -45,13 +46,16 @@ def _with_batch(proto: onnx.ModelProto, graph: Graph, before: int, rows: int) ->
     return changed
 
 
-def _keeps_rows_apart(single: Graph, double: Graph, row: tuple[int, ...], dtype: np.dtype) -> bool:
+def _keeps_rows_apart(single: Graph, double: Graph, inputs: Sequence[Input]) -> bool:
     """Whether two inputs give, in every tensor, the rows that each gives alone."""
-    low, high = (-1, 1) if dtype.kind == "f" else (0, 100)
-    drawn = np.random.default_rng(0).uniform(low, high, (2, *allowed_shape(row, MAX_NEURONS)))
-    pair: Array = drawn.astype(dtype)
+    random, pairs = np.random.default_rng(0), list[Array]()
+    for each in inputs:
+        low, high = (0, 100) if each.is_whole else (-1, 1)
+        drawn = random.uniform(low, high, (2, *allowed_shape(each.shape[1:], MAX_NEURONS)))
+        pairs.append(drawn.astype(each.dtype))
     with np.errstate(all="ignore"):
-        both, first, second = double.tensors(pair), *map(single.tensors, (pair[:1], pair[1:]))
+        both = double.tensors(*pairs)
+        first, second = (single.tensors(*(pair[[row]] for pair in pairs)) for row in (0, 1))
     return all(
         first[name].shape[:1] == (1,)
         and both[name].shape == (2, *first[name].shape[1:])

@@ -1,6 +1,6 @@
 """Evaluating an ONNX graph, on a traced input or on numbers."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -36,15 +36,15 @@ class Step:
 
 
 class Graph:
-    """The part of a graph that one tensor needs. Calling it runs the model on one input."""
+    """The part of a graph that one tensor needs. Calling it runs the model on its inputs."""
 
     def __init__(
-        self, proto: onnx.ModelProto, input_name: str, output_name: str, folder: str
+        self, proto: onnx.ModelProto, input_names: Sequence[str], output_name: str, folder: str
     ) -> None:
-        self.input_name, self.output_name, graph = input_name, output_name, proto.graph
+        self.input_names, self.output_name, graph = input_names, output_name, proto.graph
         stored = {tensor.name: tensor for tensor in graph.initializer}
         makers = {name: at for at, node in enumerate(graph.node) for name in node.output if name}
-        defined = [input_name, *(tensor.name for tensor in graph.initializer)]
+        defined = [*input_names, *(tensor.name for tensor in graph.initializer)]
         defined += [name for node in graph.node for name in node.output if name]
         if len(set(defined)) < len(defined):
             raise InputError("two of its tensors have the same name")
@@ -52,7 +52,7 @@ class Graph:
         def reads(name: str) -> list[str]:
             if name in makers:
                 return [read for read in graph.node[makers[name]].input if read]
-            if name != input_name and name not in stored:
+            if name not in input_names and name not in stored:
                 raise InputError(f"the tensor {name!r} is used but never defined")
             return []
 
@@ -70,7 +70,7 @@ class Graph:
         for tensor in self.initializers:
             with _blaming(f"tensor {tensor.name!r}"):
                 self._constants[tensor.name] = tensor_value(tensor, folder)
-        self.varying = {input_name}  # the tensors that depend on the input's values
+        self.varying = set(input_names)  # the tensors that depend on the inputs' values
         for node in (step.node for step in self.steps):
             if not self.varying.isdisjoint(node.input[: _VALUES_READ.get(node.op_type)]):
                 self.varying.update(self._needed.intersection(node.output))
@@ -79,11 +79,12 @@ class Graph:
     def is_qonnx(self) -> bool:
         return any(step.node.domain in QONNX_DOMAINS for step in self.steps)
 
-    def __call__(self, x: Tensor) -> Tensor:
-        return self.tensors(x)[self.output_name]
+    def __call__(self, *inputs: Tensor) -> Tensor:
+        return self.tensors(*inputs)[self.output_name]
 
-    def tensors(self, x: Tensor) -> dict[str, Tensor]:
-        values = {**self._constants, self.input_name: x}
+    def tensors(self, *inputs: Tensor) -> dict[str, Tensor]:
+        values = self._constants | dict(zip(self.input_names, inputs, strict=True))
+        is_traced = isinstance(inputs[0], Traced)
         peaks: dict[str, int] = {}
         for step in self.steps:
             node = step.node
@@ -100,9 +101,9 @@ class Graph:
             for name, value in named.items():
                 watch(name, value)
             # What a traced input leaves constant is the same for every input.
-            if isinstance(x, Traced):
+            if is_traced:
                 self._constants |= {n: v for n, v in named.items() if isinstance(v, np.ndarray)}
-        if isinstance(x, Traced):
+        if is_traced:
             self.shapes = {name: value.shape for name, value in values.items()}
             typed = (item for item in values.items() if not isinstance(item[1], Probabilities))
             self.types = {name: ops.type_of(value) for name, value in typed}

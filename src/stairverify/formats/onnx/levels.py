@@ -4,23 +4,27 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from stairverify.formats.imported import Quantization
 from stairverify.formats.onnx.graph import Graph, Step
 from stairverify.formats.onnx.integer_kernels import OUTPUT_ZERO_POINTS
+from stairverify.model.inputs import Quantization
 
 _COMPUTING = (*OUTPUT_ZERO_POINTS, "DequantizeLinear", "Where")
+_SEVERAL_OPERANDS = ("QLinearAdd", "QLinearMul", "QLinearConcat")
 _RESHAPING = ("Identity", "Reshape", "Flatten", "Transpose", "Squeeze", "Unsqueeze")
 
 
-def input_quantization(graph: Graph) -> Quantization | None:
-    """The scale and zero point with which the graph first reads its integer input."""
-    names = {graph.input_name}
-    for step in (step for step in graph.steps if names.intersection(step.node.input[:1])):
+def input_quantization(graph: Graph, name: str) -> Quantization | None:
+    """The scale and zero point with which the graph first reads an integer input."""
+    names = {name}
+    for step in graph.steps:
         kind = step.node.op_type
-        dequantizes = kind.startswith(("DequantizeLinear", "QLinear", "QGemm"))
-        if dequantizes and (levels := _stated(graph, step, 1)):
-            return levels
-        if kind in _RESHAPING:
+        if kind.startswith(("DequantizeLinear", "QLinear", "QGemm")):
+            # Each operand has its scale and zero point. A concatenation's follow the result's.
+            operands = range(2 * (kind == "QLinearConcat"), len(step.node.input), 3)
+            for at in operands if kind in _SEVERAL_OPERANDS else [0]:
+                if step.node.input[at] in names and (levels := _stated(graph, step, at + 1)):
+                    return levels
+        if kind in _RESHAPING and step.node.input[0] in names:
             names.update(step.node.output)
     return None
 

@@ -5,14 +5,16 @@ from typing import Any
 import numpy as np
 
 from stairverify.errors import InputError
+from stairverify.formats.onnx.integers import WIDE
 from stairverify.formats.onnx.registry import MACHINE_LEARNING, operator
 from stairverify.formats.tracing import operations as ops
 from stairverify.formats.tracing.curves import curve, steps
 from stairverify.formats.tracing.operations import Tensor
 
 
-@operator("Scaler", table=MACHINE_LEARNING)
+@operator("Scaler", types=WIDE, table=MACHINE_LEARNING)
 def scaler(x: Tensor, *, offset: Any = 0.0, scale: Any = 1.0) -> Tensor:
+    x = ops.cast(x, np.float32) if ops.type_of(x).name in WIDE else x
     return ops.cast(ops.multiply(ops.subtract(x, np.array(offset)), np.array(scale)), np.float32)
 
 
@@ -36,7 +38,7 @@ def imputer(x: Tensor, *, imputed_value_floats: Any, replaced_value_float: float
     return ops.activate_each(x, fills, lambda y: curve(at, [False, True], [1, 0, 1], [0, y, 0]))
 
 
-@operator("LinearRegressor", table=MACHINE_LEARNING)
+@operator("LinearRegressor", types=WIDE, table=MACHINE_LEARNING)
 def linear_regressor(
     x: Tensor,
     *,

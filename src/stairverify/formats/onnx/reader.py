@@ -19,6 +19,7 @@ from stairverify.formats.onnx.levels import (
 from stairverify.formats.onnx.runtimes import in_default_session, in_own_runtime
 from stairverify.formats.onnx.scores import find_scores
 from stairverify.formats.tracing.builder import InputRange
+from stairverify.model.inputs import Input
 
 _INPUT_TYPES = ("float", "double", "int8", "uint8", "int16", "uint16", "int32", "int64")
 
@@ -40,43 +41,46 @@ def read_onnx(
     whole_batch: bool = False,
 ) -> ImportedModel:
     within_limit(len(proto.graph.node), MAX_NODES, "nodes")
-    source = _only_input(proto.graph)
-    shape, dtype = _input_tensor(source)
+    inputs = _inputs(proto.graph)
     scores, notes = find_scores(proto.graph, output)
-    read = partial(Graph, input_name=source.name, output_name=scores, folder=folder)
+    names = [each.name for each in inputs]
+    read = partial(Graph, input_names=names, output_name=scores, folder=folder)
     batch = 1
-    if not whole_batch and (single := for_one_input(proto, read, shape, dtype)):
-        proto, batch, shape = single, shape[0], (1, *shape[1:])
+    if not whole_batch and (single := for_one_input(proto, read, inputs)):
+        proto, batch = single, inputs[0].shape[0]
+        inputs = [each._replace(shape=(1, *each.shape[1:])) for each in inputs]
         notes += (f"it is fixed to a batch of {batch:,}, and is read as a model of one input",)
     graph = read(proto)
-    model = trace_model(graph, "QONNX" if graph.is_qonnx else "ONNX", shape, dtype, input_range)
+    model = trace_model(graph, "QONNX" if graph.is_qonnx else "ONNX", inputs, input_range)
     if model.network.output_size == 1 and model.ending is None:
         model = replace(model, network=model.network.changed(threshold=output_zero_point(graph)))
-    start, deploy = (partial(f, proto, graph, dtype) for f in (in_own_runtime, in_default_session))
-    levels = None if dtype.kind == "f" else input_quantization(graph)
-    model = replace(model, notes=(*notes, *model.notes), batch=batch, input_quantization=levels)
+    start, deploy = (partial(f, proto, graph, inputs) for f in (in_own_runtime, in_default_session))
+    levels = [input_quantization(graph, each.name) if each.is_whole else None for each in inputs]
+    if inputs[1:]:
+        inputs = [each._replace(quantization=q) for each, q in zip(inputs, levels, strict=True)]
+        model = replace(model, network=model.network.changed(inputs=inputs))
+    else:
+        model = replace(model, input_quantization=levels[0])
+    model = replace(model, notes=(*notes, *model.notes), batch=batch)
     model = replace(model, output_quantization=output_quantization(graph))
     return replace(model, in_own_runtime=start, deploy=deploy)
 
 
-def _only_input(graph: onnx.GraphProto) -> onnx.ValueInfoProto:
+def _inputs(graph: onnx.GraphProto) -> list[Input]:
     stored = {tensor.name for tensor in graph.initializer}
-    inputs = [value for value in graph.input if value.name not in stored]
-    if len(inputs) != 1:
-        names = ", ".join(repr(value.name) for value in inputs[:5])
-        raise InputError(
-            f"it has {len(inputs)} inputs ({names}): export it with its weights stored in the "
-            "file, and with one input that it splits up itself"
-        )
-    return inputs[0]
+    inputs = [_input(value) for value in graph.input if value.name not in stored]
+    if not inputs:
+        raise InputError("it has no input")
+    return inputs
 
 
-def _input_tensor(value: onnx.ValueInfoProto) -> tuple[tuple[int, ...], np.dtype]:
+def _input(value: onnx.ValueInfoProto) -> Input:
     tensor = value.type.tensor_type
     element = onnx.TensorProto.DataType.Name(tensor.elem_type).lower()
     if element not in _INPUT_TYPES:
         raise InputError(
-            f"its input has type {element}: export it in float32, or quantized to int8"
+            f"its input {value.name!r} has type {element}: "
+            "export it in float32, or quantized to int8"
         )
     lengths = [axis.dim_value for axis in tensor.shape.dim]
     if not tensor.HasField("shape") or min(lengths[1:], default=1) < 1:
@@ -85,4 +89,4 @@ def _input_tensor(value: onnx.ValueInfoProto) -> tuple[tuple[int, ...], np.dtype
             "`python -m onnxruntime.tools.make_dynamic_shape_fixed`"
         )
     dtype = onnx.helper.tensor_dtype_to_np_dtype(tensor.elem_type)
-    return tuple(max(length, 1) for length in lengths), np.dtype(dtype)
+    return Input(value.name, tuple(max(length, 1) for length in lengths), np.dtype(dtype))

@@ -19,9 +19,10 @@ from stairverify.formats.onnx.minifloats import CARRIER
 from stairverify.formats.onnx.rewrites import MAY_SATURATE, REWRITTEN, may_saturate, rewrite_note
 from stairverify.formats.reading import summary
 from stairverify.model.arrays import Array
+from stairverify.model.inputs import Input, split
 
-# Gives the model's outputs, in order, for one input tensor.
-Run = Callable[[Array], Sequence[Array]]
+# Gives the model's outputs, in order, for its input tensors.
+Run = Callable[[Sequence[Array]], Sequence[Array]]
 # "plain" runs each node as written. The others fuse, "default" with kernels that may saturate.
 Session = Literal["plain", "precise", "default"]
 
@@ -31,78 +32,82 @@ _MOST_COMPARED, _MOST_COMPARED_IN_FLOATS, _MOST_ENCLOSED = 10_000, 16, 8  # inpu
 
 
 def in_own_runtime(
-    proto: onnx.ModelProto, graph: Graph, dtype: np.dtype, model: ImportedModel
+    proto: onnx.ModelProto, graph: Graph, inputs: Sequence[Input], model: ImportedModel
 ) -> ImportedModel:
     name, start = "onnxruntime", _start_onnxruntime
+    zeros = split(np.zeros(model.input_shape), inputs)
     if graph.is_qonnx:
-        name, start = "qonnx", partial(_start_qonnx, graph, np.zeros(model.input_shape, dtype))
+        name, start = "qonnx", partial(_start_qonnx, graph, zeros)
     if not graph.is_qonnx and (note := rewrite_note(graph)):
         model = model.noting(note)
     if importlib.util.find_spec(name) is None:
         return model
 
     def vetted(shown: Sequence[str]) -> onnx.ModelProto:
-        return _with_unsigned_weights(_vetted_part(proto, graph, model.input_shape, shown), graph)
+        return _with_unsigned_weights(_vetted_part(proto, graph, inputs, shown), graph)
 
     shown = [probe.name for probe in model.probes.values() if probe.name != graph.output_name]
     try:
         run = start(vetted([]))
-        run(np.zeros(model.input_shape, dtype))
+        run(zeros)
     except Exception as error:  # runtimes drop old opsets, and have exceptions of their own
         return model.noting(f"{name} cannot run it ({summary(error)}), so NumPy replays it")
 
-    model = replace(model, runtime=name, forward=partial(_first_output, run, dtype), inspect=None)
+    model = replace(model, runtime=name, forward=partial(_first_output, run, inputs), inspect=None)
     if graph.is_qonnx:
         return model
     try:
         show = start(vetted(shown))
-        show(np.zeros(model.input_shape, dtype))
+        show(zeros)
         model = replace(
-            model, inspect=lambda x: dict(zip(shown, show(x.astype(dtype))[1:], strict=True))
+            model, inspect=lambda x: dict(zip(shown, show(split(x, inputs))[1:], strict=True))
         )
     except Exception:  # it cannot hand out every type; then the outputs alone are compared
         pass
-    deployed = _vetted_part(proto, graph, model.input_shape, [])
-    return replace(model, advise=partial(_advise_on_fused_kernels, deployed, graph, dtype))
+    deployed = _vetted_part(proto, graph, inputs, [])
+    return replace(model, advise=partial(_advise_on_fused_kernels, deployed, graph, inputs))
 
 
 def in_default_session(
-    proto: onnx.ModelProto, graph: Graph, dtype: np.dtype, model: ImportedModel
+    proto: onnx.ModelProto, graph: Graph, inputs: Sequence[Input], model: ImportedModel
 ) -> ImportedModel:
     """As it is deployed. For a model that has passed the import check."""
     if importlib.util.find_spec("onnxruntime") is None:
         raise InputError("the runtime onnxruntime needs stairverify[onnxruntime]: install it")
     try:
-        run = _start_onnxruntime(_vetted_part(proto, graph, model.input_shape, []), "default")
-        run(np.zeros(model.input_shape, dtype))
+        run = _start_onnxruntime(_vetted_part(proto, graph, inputs, []), "default")
+        run(split(np.zeros(model.input_shape), inputs))
     except Exception as error:  # it has no exceptions of its own
         raise InputError(f"{_DEFAULT} cannot run it ({summary(error)})") from None
     gaps = tuple(note for note in model.notes if _DEFAULT in note or "NumPy replays" in note)
     notes = tuple(note for note in model.notes if note not in gaps)
-    forward = partial(_first_output, run, dtype)
+    forward = partial(_first_output, run, inputs)
     return replace(model, runtime=_DEFAULT, forward=forward, notes=notes, uncovered=gaps)
 
 
-def _first_output(run: Run, dtype: np.dtype, x: Array) -> Array:
-    with np.errstate(over="ignore"):
-        return run(x.astype(dtype))[0]
+def _first_output(run: Run, inputs: Sequence[Input], x: Array) -> Array:
+    return run(split(x, inputs))[0]
 
 
 def _advise_on_fused_kernels(
-    proto: onnx.ModelProto, graph: Graph, dtype: np.dtype, model: ImportedModel, inputs: Array
+    proto: onnx.ModelProto,
+    graph: Graph,
+    inputs: Sequence[Input],
+    model: ImportedModel,
+    tried: Array,
 ) -> list[str]:
     """A default session fuses nodes, above all into integer kernels, which may do worse."""
     kinds = (step.node.op_type for step in graph.steps)
     quantized = any(kind.startswith(("Q", "Dequantize", *MAY_SATURATE)) for kind in kinds)
-    inputs = inputs[: _MOST_COMPARED if quantized else _MOST_COMPARED_IN_FLOATS]
+    tried = tried[: _MOST_COMPARED if quantized else _MOST_COMPARED_IN_FLOATS]
     try:
         default = _start_onnxruntime(proto, "default")
         precise, remedy = _without_saturation(proto, graph) if quantized else (default, "")
         saturated, changed = 0, 0
         fused: list[tuple[Array, Array]] = []
-        for x in inputs:
-            tensor = x.reshape(model.input_shape).astype(dtype)
-            theirs, right = (run(tensor)[0].ravel() for run in (default, precise))
+        for x in tried:
+            tensors = split(x, inputs)
+            theirs, right = (run(tensors)[0].ravel() for run in (default, precise))
             if _differ(theirs, right):
                 saturated += 1
                 changed += theirs.argmax() != right.argmax()
@@ -115,7 +120,7 @@ def _advise_on_fused_kernels(
     if saturates:
         notes.append(
             f"on this processor, {_DEFAULT}'s fused int8 kernels saturate, which "
-            f"no proof covers: on {len(inputs):,} inputs tried, that changed "
+            f"no proof covers: on {len(tried):,} inputs tried, that changed "
             f"the outputs of {saturated:,} and the class of {changed:,}. {remedy}"
         )
     is_noted = any(note.startswith(REWRITTEN) for note in model.notes)
@@ -132,7 +137,7 @@ def _processor_saturates() -> bool:
             y = MatMulInteger(x, w)
         }"""
     )
-    return _start_onnxruntime(proto)(np.full((1, 2), 255, np.uint8))[0].item() != 2 * 255 * 127
+    return _start_onnxruntime(proto)([np.full((1, 2), 255, np.uint8)])[0].item() != 2 * 255 * 127
 
 
 def _differ(outputs: Array, others: Array) -> bool:
@@ -170,13 +175,15 @@ def _with_unsigned_weights(proto: onnx.ModelProto, graph: Graph) -> onnx.ModelPr
 
 
 def _vetted_part(
-    proto: onnx.ModelProto, graph: Graph, shape: tuple[int, ...], shown: Sequence[str]
+    proto: onnx.ModelProto, graph: Graph, inputs: Sequence[Input], shown: Sequence[str]
 ) -> onnx.ModelProto:
     """The model without whatever we did not read, so that a runtime meets no external data."""
-    (declared,) = (value for value in proto.graph.input if value.name == graph.input_name)
-    source = onnx.helper.make_tensor_value_info(
-        graph.input_name, declared.type.tensor_type.elem_type, shape
-    )
+    sources = [
+        onnx.helper.make_tensor_value_info(
+            name, onnx.helper.np_dtype_to_tensor_dtype(each.dtype), each.shape
+        )
+        for name, each in zip(graph.input_names, inputs, strict=True)
+    ]
     nodes, results = [step.node for step in graph.steps], []
     for name in (graph.output_name, *shown):
         if graph.types.get(name, np.bool_) == CARRIER:  # of float8, a runtime hands out the bits
@@ -184,7 +191,7 @@ def _vetted_part(
             name = f"{name}/wide"
         results.append(onnx.ValueInfoProto(name=name))
     return onnx.helper.make_model(
-        onnx.helper.make_graph(nodes, "model", [source], results, graph.initializers),
+        onnx.helper.make_graph(nodes, "model", sources, results, graph.initializers),
         opset_imports=proto.opset_import,
         ir_version=max(proto.ir_version, 4),  # from 4 on, weights need not be listed as inputs
     )
@@ -203,28 +210,28 @@ def _start_onnxruntime(proto: onnx.ModelProto, kind: Session = "plain") -> Run:
     session = onnxruntime.InferenceSession(
         proto.SerializeToString(), options, ["CPUExecutionProvider"], enable_fallback=False
     )
-    name = proto.graph.input[0].name
-    return lambda x: session.run(None, {name: x})
+    names = [value.name for value in proto.graph.input]
+    return lambda tensors: session.run(None, dict(zip(names, tensors, strict=True)))
 
 
-def _start_qonnx(graph: Graph, example: Array, proto: onnx.ModelProto) -> Run:
+def _start_qonnx(graph: Graph, example: Sequence[Array], proto: onnx.ModelProto) -> Run:
     from qonnx.core.modelwrapper import ModelWrapper
     from qonnx.core.onnx_exec import execute_onnx
     from qonnx.util.cleanup import cleanup_model
 
     # It cannot infer every shape and type by itself.
     with np.errstate(all="ignore"):
-        tensors = graph.tensors(example)
+        tensors = graph.tensors(*example)
     for name in (name for node in proto.graph.node for name in node.output if name in tensors):
         element = onnx.helper.np_dtype_to_tensor_dtype(tensors[name].dtype)
         info = proto.graph.output[0] if name == graph.output_name else proto.graph.value_info.add()
         info.CopyFrom(onnx.helper.make_tensor_value_info(name, element, tensors[name].shape))
     with warnings.catch_warnings(action="ignore"):
         wrapper = cleanup_model(ModelWrapper(proto))
-    source, result = wrapper.graph.input[0].name, wrapper.graph.output[0].name
+    names, result = [value.name for value in wrapper.graph.input], wrapper.graph.output[0].name
 
-    def run(x: Array) -> list[Array]:
+    def run(given: Sequence[Array]) -> list[Array]:
         with warnings.catch_warnings(action="ignore"):
-            return [execute_onnx(wrapper, {source: x})[result]]
+            return [execute_onnx(wrapper, dict(zip(names, given, strict=True)))[result]]
 
     return run

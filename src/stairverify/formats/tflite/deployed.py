@@ -13,7 +13,7 @@ from stairverify.formats.imported import Forward, ImportedModel
 from stairverify.formats.reading import summary
 from stairverify.formats.tflite.caveats import MICRO
 from stairverify.formats.tflite.graph import Graph
-from stairverify.formats.tflite.litert import Session, as_batch, require_harmless, silenced
+from stairverify.formats.tflite.litert import Session, as_batches, require_harmless, silenced
 from stairverify.formats.tflite.stored import StoredModel
 from stairverify.model.arrays import Array
 
@@ -65,7 +65,8 @@ def _micro(stored: StoredModel, graph: Graph) -> Forward:
         interpreter = runtime.Interpreter.from_bytes(stored.content, arena_size=arena)
 
     def forward(x: Array) -> Array:
-        interpreter.set_input(as_batch(x, graph), 0)
+        for at, tensor in enumerate(as_batches(x, graph)):
+            interpreter.set_input(tensor, at)
         interpreter.invoke()
         outputs = np.array(interpreter.get_output(list(stored.outputs).index(graph.result)))
         return outputs if graph.batch == 1 else outputs[:1]

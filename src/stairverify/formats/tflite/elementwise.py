@@ -84,7 +84,7 @@ def _dequantize(call: Call) -> Tensor:
 
 def _cast(call: Call) -> Tensor:
     source, result = call.tensors[0].dtype, call.output.dtype
-    if not np.can_cast(source, result):
+    if not (np.can_cast(source, result) or (source.kind, result.kind) == ("i", "f")):
         return call.constant(0, f"what is cast to {result.name}")
     return ops.cast(call.values[0], result)
 

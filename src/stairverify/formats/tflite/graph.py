@@ -43,13 +43,12 @@ class Graph:
     With a `batch` above 1, that input is one row of the model's own.
     """
 
-    def __init__(
-        self, model: StoredModel, source: int, result: int, is_reference: bool, batch: int = 1
-    ) -> None:
-        self.source, self.result, self.batch = source, result, batch
+    def __init__(self, model: StoredModel, result: int, is_reference: bool, batch: int = 1) -> None:
+        self.sources, self.result, self.batch = model.inputs, result, batch
         self.is_reference = is_reference
         makers = {index: at for at, op in enumerate(model.operators) for index in op.outputs}
-        if source in makers or len(makers) < sum(len(op.outputs) for op in model.operators):
+        writes = len(self.sources) + sum(len(op.outputs) for op in model.operators)
+        if len({*self.sources, *makers}) < writes:
             raise InputError("one of its tensors is written twice")
 
         def reads(index: int) -> list[int]:
@@ -66,10 +65,10 @@ class Graph:
         self.tensors: dict[int, StoredTensor] = {}
         self.notes: dict[str, str] = {}  # by runtime, once a traced input has passed
         self._constants: dict[int, Tensor] = {}
-        for index in dict.fromkeys([source, *needed, *written]):
+        for index in dict.fromkeys([*self.sources, *needed, *written]):
             with _blaming(f"tensor {model.name(index)!r}"):
                 tensor = self.tensors[index] = model.tensor(index)
-                if (tensor.data is None) != (index == source or index in makers):
+                if (tensor.data is None) != (index in self.sources or index in makers):
                     raise InputError("it must be either stored or computed")
                 if tensor.data is not None:
                     self._constants[index] = tensor.data
@@ -83,15 +82,16 @@ class Graph:
         """Unlike a tensor's name, it is unique."""
         return f"tensor {index}: {self.tensors[index].name[:60]}"
 
-    def __call__(self, x: Tensor) -> Tensor:
-        values = {**self._constants, self.source: x}
+    def __call__(self, *inputs: Tensor) -> Tensor:
+        values = self._constants | dict(zip(self.sources, inputs, strict=True))
+        is_traced = isinstance(inputs[0], Traced)
         for position, operator in self.operators.items():
             if operator.outputs[0] in self._constants:
                 continue
             with _blaming(described := _described(position, operator)):
                 call = self._call(operator, values)
                 results = self._apply(operator, call, values)
-                if isinstance(x, Traced):
+                if is_traced:
                     for runtime, why in caveats(operator.kind, call, list(results.values())):
                         culprit = f"verdicts do not cover {runtime}, where {described}"
                         self.notes.setdefault(runtime, f"{culprit} {why}")
@@ -99,7 +99,7 @@ class Graph:
             for index, value in results.items():
                 watch(self.label(index), value)
             # What a traced input leaves constant is the same for every input.
-            if isinstance(x, Traced) and not any(map(_varies, results.values())):
+            if is_traced and not any(map(_varies, results.values())):
                 self._constants |= results
         return values[self.result]
 
@@ -119,6 +119,11 @@ class Graph:
     ) -> dict[int, Tensor]:
         if operator.kind not in _TAKE_PROBABILITIES:
             require_no_probabilities(call.values.values())
+        is_wide = (
+            _varies(x) and call.tensors[at].dtype == np.int32 for at, x in call.values.items()
+        )
+        if operator.kind != "CAST" and any(is_wide):
+            raise InputError("it is not supported on an int32 input: cast that to float32 first")
         result = self._result(self._in_order, operator, call, values)
         results = result if isinstance(result, list) else [result]
         for value, tensor in zip(results, call.results, strict=True):

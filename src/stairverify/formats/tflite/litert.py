@@ -1,6 +1,7 @@
 """Replaying a TFLite model in LiteRT, its own runtime."""
 
 import importlib.util
+import math
 import os
 import sys
 import threading
@@ -53,15 +54,21 @@ class Session:
     def _run(self, x: Array, wanted: list[int]) -> list[Array]:
         graph = self._graph
         with self._lock:
-            self._interpreter.set_tensor(graph.source, as_batch(x, graph))
+            for index, tensor in zip(graph.sources, as_batches(x, graph), strict=True):
+                self._interpreter.set_tensor(index, tensor)
             self._interpreter.invoke()
             tensors = [self._interpreter.get_tensor(index) for index in wanted]
         return tensors if graph.batch == 1 else [tensor[:1] for tensor in tensors]
 
 
-def as_batch(x: Array, graph: Graph) -> Array:
-    source = graph.tensors[graph.source]
-    return np.broadcast_to(x, source.shape).astype(source.dtype, order="C")
+def as_batches(x: Array, graph: Graph) -> list[Array]:
+    """Each input tensor, with its part of x in every row of a fixed batch."""
+    sources = [graph.tensors[index] for index in graph.sources]
+    ends = np.cumsum([math.prod(source.shape) // graph.batch for source in sources])
+    return [
+        np.tile(part, graph.batch).reshape(source.shape).astype(source.dtype)
+        for source, part in zip(sources, np.split(x.ravel(), ends[:-1]), strict=True)
+    ]
 
 
 def in_litert(stored: StoredModel, graph: Graph, model: ImportedModel) -> ImportedModel:

@@ -3,18 +3,19 @@
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 from stairverify.errors import InputError
 from stairverify.formats import outputs
-from stairverify.formats.imported import ImportedModel, Quantization, trace_model
+from stairverify.formats.imported import ImportedModel, trace_model
 from stairverify.formats.reading import refusing
 from stairverify.formats.tflite.deployed import as_deployed
 from stairverify.formats.tflite.graph import Graph
 from stairverify.formats.tflite.litert import in_litert
 from stairverify.formats.tflite.stored import LEVELS, StoredModel, StoredTensor
 from stairverify.formats.tracing.builder import InputRange
+from stairverify.model.inputs import Input, Quantization
 
+_INPUT_TYPES = ("float32", *LEVELS, "int32")
 _AFTER_A_SOFTMAX = ("QUANTIZE", "DEQUANTIZE", "RESHAPE")
 
 
@@ -28,67 +29,68 @@ def read_tflite(
     """With `is_reference`, the allowance covers LiteRT's reference kernels alone."""
     with refusing("the TFLite file is truncated or damaged"):
         stored = StoredModel(content)
-        shape = _input_shape(stored)
+        named = _fixed_inputs(stored)
         result, notes = _chosen_output(stored, output)
         if b"accfp16" in stored.metadata("reduced_precision_support"):
             raise InputError("it lets runtimes compute in float16: convert it to add up in float32")
-        whole = Graph(stored, stored.inputs[0], result, is_reference)
-    if len(shape) > 1 and shape[0] > 1 and not whole_batch:
+        whole = Graph(stored, result, is_reference)
+    inputs = [_input(name, whole.tensors[index]) for name, index in named.items()]
+    shape = max((each.shape for each in inputs), key=len)
+    is_batch = len(shape) > 1 and all(each.shape[:1] == shape[:1] for each in inputs)
+    if is_batch and shape[0] > 1 and not whole_batch:
         with suppress(InputError):  # then the first axis is no batch
-            row = Graph(stored, whole.source, result, is_reference, batch=shape[0])
+            row = Graph(stored, result, is_reference, batch=shape[0])
             note = f"it is fixed to a batch of {shape[0]:,}, and is read as a model of one input"
-            return _traced(stored, row, (1, *shape[1:]), input_range, (*notes, note))
-    return _traced(stored, whole, shape, input_range, notes)
+            rows = [each._replace(shape=(1, *each.shape[1:])) for each in inputs]
+            return _traced(stored, row, rows, input_range, (*notes, note))
+    return _traced(stored, whole, inputs, input_range, notes)
 
 
 def _traced(
     stored: StoredModel,
     graph: Graph,
-    shape: tuple[int, ...],
+    inputs: list[Input],
     input_range: InputRange,
     notes: tuple[str, ...],
 ) -> ImportedModel:
-    dtype, zero_points = graph.tensors[graph.source].dtype, graph.tensors[graph.result].zero_points
-    if dtype.name not in ("float32", *LEVELS):
-        raise InputError(f"its input has type {dtype}, and must be float32, int8, uint8 or int16")
+    zero_points = graph.tensors[graph.result].zero_points
     zero_point = float(zero_points[0]) if zero_points.size else 0.0
-    model = trace_model(graph, "TFLite", shape, dtype, input_range, zero_point)
-    start = partial(in_litert, stored, graph)
-    notes = (*notes, *model.notes, *graph.notes.values())
-    levels: dict[str, Any] = {"input_quantization": _quantization(graph.tensors[graph.source])}
+    model = trace_model(graph, "TFLite", inputs, input_range, zero_point)
     if model.ending is None:  # else the network gives real logits
-        levels["output_quantization"] = _quantization(graph.tensors[graph.result])
-    model = replace(model, notes=notes, batch=graph.batch, **levels)
-    return replace(model, in_own_runtime=start, deploy=partial(as_deployed, stored, graph))
+        model = replace(model, output_quantization=_quantization(graph.tensors[graph.result]))
+    model = replace(model, notes=(*notes, *model.notes, *graph.notes.values()), batch=graph.batch)
+    start, deploy = (partial(f, stored, graph) for f in (in_litert, as_deployed))
+    return replace(model, in_own_runtime=start, deploy=deploy)
+
+
+def _input(name: str, tensor: StoredTensor) -> Input:
+    if tensor.dtype.name not in _INPUT_TYPES:
+        raise InputError(
+            f"its input {name!r} has type {tensor.dtype}, and must be {' or '.join(_INPUT_TYPES)}"
+        )
+    return Input(name, tensor.shape, tensor.dtype, _quantization(tensor))
 
 
 def _quantization(tensor: StoredTensor) -> Quantization | None:
     return Quantization(tensor.scale, tensor.zero_point) if tensor.scales.size == 1 else None
 
 
-def _input_shape(stored: StoredModel) -> tuple[int, ...]:
-    if len(stored.inputs) != 1:
-        names = ", ".join(repr(stored.name(index)) for index in stored.inputs[:5])
-        raise InputError(
-            f"it has {len(stored.inputs)} inputs ({names}): export it with one input that it "
-            "splits up itself"
-        )
-    (source,) = stored.inputs
-    if min([*stored.shape(source), *stored.signature(source)[1:]], default=1) < 1:
-        raise InputError(
-            f"its input {stored.name(source)!r} needs a fixed shape, but for the first axis: "
-            "give the model's Input one before converting it"
-        )
-    return stored.shape(source)
+def _fixed_inputs(stored: StoredModel) -> dict[str, int]:
+    if not (named := stored.named("Inputs")):
+        raise InputError("it has no input")
+    for name, index in named.items():
+        if min([*stored.shape(index), *stored.signature(index)[1:]], default=1) < 1:
+            raise InputError(
+                f"its input {name!r} needs a fixed shape, but for the first axis: "
+                "give the model's Input one before converting it"
+            )
+    return named
 
 
 def _chosen_output(stored: StoredModel, wanted: str | None) -> tuple[int, tuple[str, ...]]:
     """An output by its signature's name, or any computed tensor by its own."""
     makers = {index: operator for operator in stored.operators for index in operator.outputs}
-    aliases = {index: name for name, index in stored.output_aliases().items()}
-    named = {aliases.get(index) or stored.name(index): index for index in stored.outputs}
-    if len(named) < len(set(stored.outputs)):
-        named = {f"{stored.name(index)}#{index}": index for index in stored.outputs}
+    named = stored.named("Outputs")
     if wanted is not None and wanted not in named:
         for index in makers:
             if stored.name(index) == wanted:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import tflite
@@ -107,12 +107,19 @@ class StoredModel:
         """The shape, with -1 for each length that is left to the caller. It may be empty."""
         return _list(_entry(self._graph, "Tensors", index), "ShapeSignature", MAX_AXES)
 
-    def output_aliases(self) -> dict[str, int]:
-        """The outputs by the names that they had before conversion."""
-        for signature in _entries(self._model, "SignatureDefs"):
+    def named(self, role: Literal["Inputs", "Outputs"]) -> dict[str, int]:
+        """In the graph's order, by the names that they had before conversion.
+
+        A signature lists them in an order of its own.
+        """
+        indices, aliases = _list(self._graph, role), {}
+        for signature in reversed(_entries(self._model, "SignatureDefs")):
             if signature.SubgraphIndex() == 0:
-                return {_text(o.Name()): o.TensorIndex() for o in _entries(signature, "Outputs")}
-        return {}
+                aliases = {e.TensorIndex(): _text(e.Name()) for e in _entries(signature, role)}
+        named = {aliases.get(index) or self.name(index): index for index in indices}
+        if len(named) < len(set(indices)):
+            return {f"{self.name(index)}#{index}": index for index in indices}
+        return named
 
     def metadata(self, name: str) -> bytes:
         found = (
