@@ -62,6 +62,8 @@ class ImportedModel:
     deployed_on: RuntimeName | None = None  # as asked for; `checked` has `deploy` move it there
     deploy: Callable[["ImportedModel"], "ImportedModel"] | None = None
     uncovered: tuple[str, ...] = ()  # how that runtime leaves the allowance
+    # In that runtime: the network up to a tensor of 1 and -1 on which alone the outputs depend.
+    read_head: Callable[[], Network | None] | None = None
 
     @property
     def covered_arithmetic(self) -> Arithmetic:

@@ -8,8 +8,9 @@ from stairverify.deadline import Deadline
 from stairverify.files import PathLike
 from stairverify.formats.vnnlib.assignment import assignment
 from stairverify.properties.answer import Answer
+from stairverify.properties.patterns import by_patterns
 from stairverify.properties.problem import Problem
-from stairverify.properties.tasks import Witness
+from stairverify.properties.tasks import BoxTask, Witness
 from stairverify.verifiers import check
 from stairverify.verifiers.results import Reason, Verdict
 
@@ -50,6 +51,10 @@ def decide(
                 certificates=certificates,
                 twins=problem.twins,
             )
+            if isinstance(task, BoxTask):
+                tests, certifies = (task.is_safe, task.judge), certificates is not None
+                left = Deadline.after(min(limit, deadline.remaining))
+                verdict = by_patterns(verdict, task.model, task.box, tests, left, certifies)
             if verdict.counterexample is not None:
                 return _sat(problem, task.witness(verdict.counterexample))
             if verdict.reason == "timeout":

@@ -53,6 +53,12 @@ class BoxTask:
         sizes = cache(partial(reach, self.model.network, self.box))
         return on_network(self.model, self.case.covering(sizes))
 
+    def is_safe(self, x: Array) -> bool:
+        """Whether the runtime's outputs meet neither the exact reading nor the rounded one."""
+        y = self.model.replay(x)
+        is_finite = bool(np.isfinite(y).all())
+        return is_finite and not any(each.holds(y) for each in self.case.covering(lambda: abs(y)))
+
     def judge(self, x: Array) -> bool:
         y = self.model.replay(self.case.bounds.pulled_in(x))
         return bool(np.isfinite(y).all()) and is_met(self.case.conjunctions, list(map(Fraction, y)))

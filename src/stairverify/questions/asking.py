@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from stairverify.deadline import Deadline
 from stairverify.errors import InputError
 from stairverify.files import PathLike
 from stairverify.formats.imported import ImportedModel
@@ -16,6 +17,7 @@ from stairverify.formats.tracing.builder import UNBOUNDED
 from stairverify.model.arrays import Array
 from stairverify.model.network import Network
 from stairverify.model.region import Region
+from stairverify.properties.patterns import by_patterns
 from stairverify.questions.goals import Goal, Requirement
 from stairverify.questions.space import InputSpace
 from stairverify.search.deeppoly import Bounds
@@ -144,11 +146,14 @@ def decide(
     region: Region,
     options: VerifierOptions,
 ) -> Verdict:
-    return goal.decide(
-        model,
-        region,
-        options.method,
-        **options.keywords,
-        certificates=options.certificates,
-        confirm=lambda x: goal.culprit(requirement.outputs(model, x)) is not None,
+    def is_broken(x: Array) -> bool:
+        return goal.culprit(requirement.outputs(model, x)) is not None
+
+    def is_safe(x: Array) -> bool:
+        return bool(np.isfinite(model.replay(x)).all()) and not is_broken(x)
+
+    deadline, folder = Deadline.after(options.timeout), options.certificates
+    verdict = goal.decide(
+        model, region, options.method, **options.keywords, certificates=folder, confirm=is_broken
     )
+    return by_patterns(verdict, model, region, (is_safe, is_broken), deadline, folder is not None)

@@ -4,18 +4,20 @@ import importlib.util
 import threading
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
 from stairverify.errors import InputError
-from stairverify.formats.imported import Forward, ImportedModel
+from stairverify.formats.graphs import evaluation_order
+from stairverify.formats.imported import Forward, ImportedModel, trace_model
 from stairverify.formats.reading import summary
 from stairverify.formats.tflite.caveats import MICRO
 from stairverify.formats.tflite.graph import Graph
 from stairverify.formats.tflite.litert import Session, as_batches, require_harmless, silenced
 from stairverify.formats.tflite.stored import StoredModel
 from stairverify.model.arrays import Array
+from stairverify.model.network import Network
 
 _ARENA_BYTES, _ARENA_BYTES_PER_VALUE = 2**20, 32
 
@@ -36,7 +38,28 @@ def as_deployed(stored: StoredModel, graph: Graph, model: ImportedModel) -> Impo
     others = [note for note in model.notes if note.startswith("verdicts do not cover")]
     gaps = tuple(note for note in others if note.startswith(f"verdicts do not cover {mine}"))
     notes = tuple(note for note in model.notes if note not in others)
-    return replace(model, runtime=title, forward=forward, notes=notes, uncovered=gaps)
+    head = None if gaps else cache(partial(_head, stored, graph, model))
+    model = replace(model, runtime=title, forward=forward, read_head=head)
+    return replace(model, notes=notes, uncovered=gaps)
+
+
+def _head(stored: StoredModel, graph: Graph, model: ImportedModel) -> Network | None:
+    """Up to the first sign that is never zero, and that every path to the output passes."""
+    makers = {index: op for op in graph.operators.values() for index in op.outputs}
+    computed = set(graph.computed)
+    for cut in (index for index, operator in makers.items() if operator.kind == "SIGN"):
+
+        def reads(index: int, cut: int = cut) -> list[int]:
+            given = makers[index].inputs if index in makers and index != cut else []
+            return [each for each in given if each in computed]
+
+        if set(graph.sources).isdisjoint(evaluation_order(graph.result, reads)):
+            part = Graph(stored, cut, graph.is_reference, graph.batch)
+            head = trace_model(part, model.format, model.inputs, model.input_range).network
+            table = head.layers[-1].table
+            if not table.slope.any() and (np.abs(table.intercept) == 1).all():
+                return head
+    return None
 
 
 def _for_each_thread(start: Callable[[], Forward]) -> Forward:
