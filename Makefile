@@ -18,7 +18,7 @@ INSTALL = $(BIN)/python -m pip install --quiet --no-deps --no-compile
 PYTEST = $(BIN)/pytest --numprocesses auto --maxprocesses 4
 PIN = uv pip compile --quiet --python-version 3.11 --no-annotate --custom-compile-command 'make pin'
 
-.PHONY: quick paper publish restore regenerate reverify data test test-slow lint env kernels pin
+.PHONY: quick paper publish restore snapshot resume regenerate reverify data test test-slow lint env kernels pin
 
 quick: env
 	$(SNAKEMAKE) --configfile workflow/configs/quick.yaml $(ARGS)
@@ -26,13 +26,19 @@ quick: env
 paper: env
 	$(SNAKEMAKE) $(ARGS)
 
-# The first line fails at once without the authors' network. After any stop, run it again.
+# The first line fails at once without the data. After any stop, run it again.
 publish: env
-	$(ALONE) fetch_authors $(ARGS)
+	$(ALONE) fetch_authors fetch_datasets $(ARGS)
 	$(ALONE) publish --resources timed=$(TIMED) $(ARGS)
 
 restore: results/published/records.jsonl.gz env
 	$(SNAKEMAKE) restore $(ARGS)
+
+snapshot: env
+	$(ALONE) snapshot $(ARGS)
+
+resume: env
+	$(SNAKEMAKE) resume $(ARGS)
 
 regenerate: results/published/records.jsonl.gz env
 	$(SNAKEMAKE) regenerate

@@ -25,6 +25,7 @@ rule all:
 
 
 onstart:
+    admit()
     repair_snakemake()
 
 

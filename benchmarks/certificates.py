@@ -23,7 +23,7 @@ from instances import Journal, load_search
 from threadpoolctl import threadpool_limits
 
 import stairverify as sv
-from stairverify.experiment.mnist import scaled
+from stairverify.experiment.feed import Feed
 from stairverify_audit.__main__ import main as audit
 
 
@@ -35,7 +35,7 @@ def table_4(options):
         for record in map(json.loads, stream):
             if record.get("experiment") == "auto" and record["status"] == "robust":
                 name, epsilon, image = key = record["network"], record["epsilon"], record["image"]
-                box = sv.Box.around(scaled(pixels[image]), epsilon, (-1, 1))
+                box = sv.Box.around(Feed().inputs(pixels[image]), epsilon, (-1, 1))
                 ask = partial(sv.verify, networks[name], box, record["label"])
                 yield key, ask, record["time_limit"]
 

@@ -10,7 +10,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import stairverify as sv
-from stairverify.experiment import mnist
+from stairverify.experiment import datasets
+from stairverify.experiment.feed import Feed
 
 EPSILONS = (0.008, 0.016, 0.024, 0.032)
 
@@ -27,12 +28,12 @@ def parser(description, images):
 
 def instances(options):
     """Yield (network name, ε, image number) with the arguments of `verify`."""
-    pixels, labels = mnist.read(options.mnist, "test")
+    pixels, labels = datasets.read(options.mnist, "test")
     for path in options.networks:
         net = sv.load(path)
         for epsilon in options.epsilons:
             for image in range(options.images):
-                box = sv.Box.around(mnist.scaled(pixels[image]), epsilon, clip=(-1, 1))
+                box = sv.Box.around(Feed().inputs(pixels[image]), epsilon, clip=(-1, 1))
                 yield (path.stem, epsilon, image), (net, box, int(labels[image]))
 
 

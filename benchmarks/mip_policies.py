@@ -14,7 +14,16 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import stairverify as sv
-from stairverify.experiment import consistency, measure, mnist, networks, records, sources, tables
+from stairverify.experiment import (
+    consistency,
+    datasets,
+    measure,
+    networks,
+    records,
+    sources,
+    tables,
+)
+from stairverify.experiment.feed import Feed
 from stairverify.experiment.plan import Job
 from stairverify.journal import Journal, intact
 
@@ -83,7 +92,7 @@ def key(record):
 def results(options, journal):
     """One record for each instance, kind of bounds and variant, made now or earlier."""
     known = {key(record): record for record in intact([options.journal])}
-    pixels, labels = mnist.read(options.mnist, "test")
+    pixels, labels = datasets.read(options.mnist, "test")
     variants = {name: variant(name) for name in options.variants}
     measure.warm_up(Job("exact", "", 0, 0, 0, None, options.solver))
     for image, path, epsilon in itertools.product(
@@ -94,10 +103,12 @@ def results(options, journal):
             method, mip = variants[name]
             effort = options.time_limit, options.solver, bounds, mip
             job = Job("exact", path.stem, epsilon, image, image, *effort)
-            asked = records.question(job, networks.digest(path))
-            asked |= {"image": image, "method": method, "code": sources.verifier_digest("exact")}
+            asked = records.question(job, {"sha256": networks.digest(path)})
+            asked |= {"image": image, "method": method, "code": sources.verifier_digest(job)}
             if (record := known.get(key(asked))) is None:
-                found = measure.measure(job, method, network, pixels[image], int(labels[image]))
+                found = measure.measure(
+                    job, method, network, Feed(), pixels[image], int(labels[image])
+                )
                 journal.add(record := asked | found)
                 print(path.stem, epsilon, image, bounds, name, record["upper"], flush=True)
             yield record | {"variant": name}

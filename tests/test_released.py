@@ -81,11 +81,12 @@ FLAGS = {
     "info": f"{MODEL} clip",
 }
 SECTIONS = {
-    "training": "seed epochs batch_size learning_rate min_accuracy more_seeds",
+    "training": "seed epochs batch_size learning_rate min_accuracy more_seeds certified_epsilon",
+    "certified_training": "epochs batch_size learning_rate",
     "mip": "cuts bigm cayley",
     **dict.fromkeys(
-        ["relaxed", "tightness", "exact", "auto", "race"],
-        "networks epsilons images images_per_job time_limit solver bounds",
+        ["relaxed", "tightness", "exact", "auto", "race", "certified"],
+        "networks epsilons images images_per_job time_limit solver bounds methods",
     ),
 }
 
@@ -109,5 +110,6 @@ def test_a_command_keeps_its_flags(command, capsys):
 def test_the_config_keeps_its_keys():
     config = yaml.safe_load((ROOT / "config.yaml").read_bytes())
     assert {"run", "mnist_folder", "authors_file", "networks", "experiments"} <= set(config)
+    assert {"dataset", "fashion_mnist_folder", "cifar_10_folder", "methods"} <= set(config)
     for section, keys in SECTIONS.items():
         assert set(keys.split()) <= set(config[section])

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from stairverify import InputError
-from stairverify.experiment import download, mnist, networks
+from stairverify.experiment import datasets, download, networks
 from stairverify.files import atomic_write
 
 GITHUB = "https://raw.githubusercontent.com"
@@ -32,11 +32,11 @@ def download_all(folder, host=GITHUB, sources=SOURCES):
 
 
 def store_mnist(folder, copy):
-    paths = {name: folder / f"mnist/{name}.gz" for name in mnist.DIGESTS}
+    paths = {name: folder / f"mnist/{name}.gz" for name in datasets.SOURCES["mnist"].digests}
     if all(path.exists() for path in paths.values()):
-        mnist.standard_files(folder / "mnist")
+        datasets.standard_files("mnist", folder / "mnist")
         return
-    for name, content in mnist.standard_files(copy).items():
+    for name, content in datasets.standard_files("mnist", copy).items():
         write(paths[name], gzip.compress(content, 1, mtime=0))
 
 
@@ -46,7 +46,7 @@ def read_images(folder, part="t10k"):
         np.frombuffer(gzip.decompress((folder / f"{part}-{name}-ubyte.gz").read_bytes()), np.uint8)
         for name in ("images-idx3", "labels-idx1")
     )
-    return pixels[16:].reshape(-1, mnist.PIXELS), labels[8:]
+    return pixels[16:].reshape(-1, 784), labels[8:]
 
 
 def write(path, content):

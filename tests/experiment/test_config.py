@@ -40,6 +40,31 @@ def test_the_default_is_the_papers_experiment():
     assert limits == {(0.008, 120), (0.016, 180)}
 
 
+def test_only_the_default_study_runs_table_6_unasked():
+    def experiments(changes, *files):
+        return load(ROOT, changes, files)["experiments"]
+
+    assert "certified" in experiments({"mnist_folder": "here"})
+    assert "certified" not in experiments({}, Path("mine.yaml"))
+    assert "certified" not in experiments({"dataset": "cifar-10"})
+    assert "certified" in experiments({"certified": {"images": 5}}, Path("mine.yaml"))
+
+
+def test_the_default_config_keeps_the_published_networks():
+    published, config = results.read(ROOT / "results/published/records.jsonl.gz"), load(ROOT, {})
+    for name, summary in published.networks.items():
+        assert plan.recipe(config, name) == summary.get("recipe")
+        assert "recipe" not in summary or plan.min_accuracy(config, name) <= summary["accuracy"]
+
+
+def test_training_for_proofs_has_its_own_settings_but_for_those_that_the_user_gives():
+    default = load(ROOT, {})
+    config = load(ROOT, {"training": {"certified_epsilon": 0.2}})
+    assert plan.recipe(config, "dorefa4") == plan.recipe(default, "certified")
+    assert default["certified_training"].items() <= plan.recipe(config, "dorefa4").items()
+    assert plan.recipe(load(ROOT, {"training": {"epochs": 1}}), "certified")["epochs"] == 1
+
+
 def test_the_default_mips_are_the_librarys():
     mip = load(ROOT, {})["mip"]
     assert mip["cuts"] == asdict(CutPolicy())
@@ -169,6 +194,18 @@ RELU = {"name": "a", "activation": "relu", "depth": 1, "width": 4}
         ({"exact": {"epsilon": [1]}}, "unknown key exact.epsilon: did you mean epsilons"),
         ({"run": "published"}, "run must be"),
         ({"run": "../elsewhere"}, "run must be"),
+        ({"dataset": "cifar10"}, "dataset must be mnist, fashion-mnist, cifar-10, or"),
+        ({"dataset": {"path": "a.npz"}}, "unknown key dataset.path"),
+        ({"auto": {"methods": ["mine"]}}, "auto.methods lists mine, but the methods are"),
+        ({"methods": {"mine": "a.py:f"}}, "methods.mine must be like"),
+        ({"methods": {"mine": {"verify": "a.py"}}}, "must be FILE.py:FUNCTION"),
+        ({"methods": {"auto": {"verify": "a.py:f"}}}, "name of a method of ours"),
+        ({"methods": {"m": {"verify": "a.py:f"}}, "exact": {"methods": ["m"]}}, "needs maximize"),
+        ({"race": {"audit": True}}, "no use for audit"),
+        ({"auto": {"networks": [RELU | {"name": "dorefa2"}]}}, "2 networks are named dorefa2"),
+        ({"auto": {"networks": [RELU | {"bits": 2}]}}, "no use for bits"),
+        ({"networks": [RELU | {"input_range": [0, 1]}]}, "no use for input_range"),
+        ({"networks": [{"name": "a", "file": "a", "input_range": [1, 0]}]}, "must rise"),
         ({"relaxed": {"epsilons": [-0.1]}}, r"relaxed.epsilons\[0\] must be above 0"),
         ({"relaxed": {"epsilons": [float("nan")]}}, "must be above 0"),
         ({"relaxed": {"epsilons": [0.008, "8e-3"]}}, "different numbers"),

@@ -11,7 +11,8 @@ import pytest
 from experiment.small_run import random_network, verdicts
 
 import stairverify as sv
-from stairverify.experiment import measure, mnist, networks, records, results, sources
+from stairverify.experiment import auditing, datasets, measure, networks, records, results, sources
+from stairverify.experiment.feed import Feed
 from stairverify.mip.formulations.cut_policy import CutPolicy
 from stairverify.mip.solvers.interface import Tuning
 from stairverify.verifiers.exact import MipSettings
@@ -50,7 +51,7 @@ def job_process(run, python_options=(), **options):
 
 def test_records_hold_the_librarys_verdicts(run):
     finished = run.finish()
-    pixels, labels = mnist.read(run.data, "test")
+    pixels, labels = datasets.read(run.data, "test")
     for record in finished.records:
         box = sv.Box.around(pixels[record["image"]] / 127.5 - 1, 0.004, clip=(-1, 1))
         label = int(labels[record["image"]])
@@ -64,7 +65,7 @@ def test_records_hold_the_librarys_verdicts(run):
 def test_both_mips_and_auto_solve_the_same_most_dangerous_class(run):
     run.configure(["exact", "exact_auto"], epsilons=[0.02], images=2)
     bigm, cayley, auto = (record for record in run.finish().records if record["image"] == 1)
-    box = sv.Box.around(mnist.scaled(mnist.read(run.data, "test")[0][1]), 0.02, clip=(-1, 1))
+    box = sv.Box.around(Feed().inputs(datasets.read(run.data, "test")[0][1]), 0.02, clip=(-1, 1))
     leads = np.eye(10) - np.eye(10)[bigm["label"]]
     bounds = [sv.maximize(random_network(), box, c, method="deeppoly").upper for c in leads]
     bounds[bigm["label"]] = -np.inf
@@ -116,7 +117,7 @@ def test_answers_to_another_question_are_not_reused(run, calls, monkeypatch, cha
     elif change == "bounds":
         run.configure(bounds="paper")
     elif change == "network":
-        networks.store(random_network(seed=1), run.network)
+        networks.store(random_network(seed=1), Feed(), run.network)
     else:
         monkeypatch.setattr("stairverify.experiment.job.verifier_digest", lambda _: "edited")
     run.verify()
@@ -145,6 +146,7 @@ def test_a_truncated_record_costs_only_its_last_line(run, calls):
     with pytest.raises(sv.InputError, match="run Snakemake again"):
         run.collect()
     assert not run.record_file.exists()
+    run.collected.unlink()
     assert verdicts(run.finish()) == expected
     assert len(calls) == 1
 
@@ -185,6 +187,30 @@ def test_a_failure_fails_the_job_and_is_never_a_verdict(run, calls, monkeypatch,
     assert calls == ["bigm-lp"] * 4
 
 
+@pytest.mark.parametrize("fault", ["no steps", "another box"])
+def test_the_audit_refuses_a_bad_certificate(run, monkeypatch, fault):
+    verify = sv.verify
+
+    def faulty(network, box, label, **options):
+        point = sv.Box(box.centre, box.centre)
+        verdict = verify(network, point if fault == "another box" else box, label, **options)
+        if verdict.certificate and fault == "no steps":
+            members = dict(np.load(verdict.certificate))
+            wide = {"lower": box.lower - 1, "upper": box.upper + 1}
+            np.savez(verdict.certificate, **members | {"steps": np.zeros(0, "u1")} | wide)
+            monkeypatch.setattr(auditing, "_is_about", lambda *_: True)
+        return verdict
+
+    run.configure(["auto"], images=3)
+    with monkeypatch.context() as patch:
+        patch.setattr(sv, "verify", faulty)
+        with pytest.raises(sv.SolverError, match="the checker refuses"):
+            run.verify()
+    proofs = [record for record in run.finish().records if record["status"] == "robust"]
+    assert proofs
+    assert all((run.folder / "certificates" / record["certificate"]).exists() for record in proofs)
+
+
 def test_a_wrong_proof_stops_the_collection(run, monkeypatch):
     alter_results(monkeypatch, "cayley-lp", lambda v: dataclasses.replace(v, status="robust"))
     with pytest.raises(sv.StairverifyError, match=r"(?s)CONFLICT.*net, image 0: cayley-lp"):
@@ -195,10 +221,10 @@ def test_a_wrong_proof_stops_the_collection(run, monkeypatch):
 def test_partial_results_hold_only_instances_that_every_method_finished(run, monkeypatch):
     real = measure.measure
 
-    def interrupted(job, method, network, pixels, label):
-        if method == "bigm-lp" and np.array_equal(pixels, mnist.read(run.data, "test")[0][2]):
+    def interrupted(job, method, network, feed, pixels, *rest):
+        if method == "bigm-lp" and np.array_equal(pixels, datasets.read(run.data, "test")[0][2]):
             raise KeyboardInterrupt
-        return real(job, method, network, pixels, label)
+        return real(job, method, network, feed, pixels, *rest)
 
     monkeypatch.setattr(measure, "measure", interrupted)
     with pytest.raises(KeyboardInterrupt):

@@ -1,19 +1,30 @@
 import dataclasses
+import gzip
 import itertools
 import json
 import shutil
 
 import numpy as np
 import pytest
-from experiment.small_run import ROOT
+from experiment.small_run import ROOT, random_network
 
 import stairverify as sv
-from stairverify.experiment import config, mnist, plan, plots, publication, typeset
+from stairverify.experiment import (
+    config,
+    datasets,
+    networks,
+    plan,
+    plots,
+    publication,
+    results,
+    typeset,
+)
+from stairverify.experiment.feed import Feed
 
 
-def with_status(results, old, new):
-    changed = [r | {"status": new} if r["status"] == old else r for r in results.records]
-    return dataclasses.replace(results, records=changed)
+def with_status(found, old, new):
+    changed = [r | {"status": new} if r["status"] == old else r for r in found.records]
+    return dataclasses.replace(found, records=changed)
 
 
 def test_a_failed_publication_leaves_the_last_one_whole(run, tmp_path, monkeypatch):
@@ -55,7 +66,7 @@ def test_a_publication_can_be_verified_again_without_holding_the_authors_weights
 
     assert {path.stem for path in folder.glob("networks/*")} == {"net", "again"}
     again = config.load(ROOT, config.read_yaml(folder / "reverify.yaml"))
-    assert list(plan.jobs(again)) == run.jobs
+    assert [job.path(folder) for job in plan.jobs(again)] == [job.path(folder) for job in run.jobs]
     assert plan.table_names(again) == ["table1_paper", "table1_seeds"]
     provenance = json.loads((folder / "provenance.json").read_text())
     assert provenance["processors"] == {finished.records[0]["processor"]: {"relaxed_paper": 9}}
@@ -69,27 +80,50 @@ def test_a_restored_run_measures_only_what_is_new(run, tmp_path):
     plots.write_plots(finished, run.folder)
     publication.publish(run.folder, folder := tmp_path / "published")
     with pytest.raises(sv.InputError, match="already holds a run"):
-        publication.restore(folder, run.folder)
+        publication.restore(run.config, folder, run.folder)
 
     for part in ("networks", "records"):
         shutil.rmtree(run.folder / part)
-    publication.restore(folder, run.folder)
+    run.collected.unlink()
+    publication.restore(run.config, folder, run.folder)
+    networks.store(random_network(), Feed(), run.network)
     run.configure(images=6, images_per_job=3)
     extended = run.finish().records
     assert len(extended) == 24
     assert [record for record in extended if record["image"] < 4] == finished.records
 
 
+def test_an_unfinished_run_goes_on_elsewhere_from_a_snapshot(run, tmp_path):
+    entry = {"name": "net", "activation": "dorefa", "bits": 2, "depth": 1, "width": 8}
+    run.configure(others={"networks": [entry], "mnist_folder": "/private"}, images_per_job=2)
+    networks.store(random_network(), Feed(), run.network, recipe=plan.recipe(run.config, "net"))
+    planned, run.jobs = run.jobs, run.jobs[:1]
+    run.verify()
+    so_far = results.so_far(run.config, run.folder)
+    publication.snapshot(so_far, run.folder, folder := tmp_path / "snapshot")
+    assert b"/private" not in gzip.decompress((folder / results.FILE_NAME).read_bytes())
+
+    for part in ("networks", "records"):
+        shutil.rmtree(run.folder / part)
+    publication.restore(run.config, folder, run.folder)
+    run.jobs = planned
+    assert (len(so_far.records), run.finish().records[:8]) == (8, so_far.records)
+
+    run.configure(others={"networks": [entry], "training": {"epochs": 1}})
+    publication.restore(run.config, folder, tmp_path / "retrained")
+    assert not plan.network_path(tmp_path / "retrained", "net").exists()
+
+
 def test_a_collected_run_holds_counterexamples_but_not_the_images(run):
     run.configure(["auto"], epsilons=[0.5], time_limit=30)
-    pixels, _ = mnist.read(run.data, "test")
+    pixels, _ = datasets.read(run.data, "test")
     misclassified, *broken = [r for r in run.finish().records if r["status"] == "unsafe"]
     assert broken
     assert "counterexample" not in misclassified
     for record in broken:
         example = record["counterexample"]
         assert set(example) == {"input", "prediction", "direction"}
-        change = example["input"] - mnist.scaled(pixels[record["image"]])
+        change = example["input"] - Feed().inputs(pixels[record["image"]])
         assert np.abs(change - 0.5 * np.array(example["direction"])).max() <= 0.25
 
 

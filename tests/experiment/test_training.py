@@ -2,9 +2,11 @@ import importlib.util
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 import stairverify as sv
 from stairverify.experiment import agreement, networks
+from stairverify.experiment.feed import Feed
 
 RECIPE = {"depth": 3, "width": 5, "seed": 0, "epochs": 1, "batch_size": 8, "learning_rate": 0.01}
 needs_larq = pytest.mark.skipif(not importlib.util.find_spec("larq"), reason="needs Larq")
@@ -46,7 +48,7 @@ def test_held_out_images_choose_the_learning_rate(run, monkeypatch):
         run.data, train_pixels=pixels, train_labels=labels, test_pixels=pixels, test_labels=labels
     )
     monkeypatch.setattr(
-        training, "_fitted", lambda *a: fits.append((a[1], len(a[2]))) or fitted(*a)
+        training, "_fitted", lambda *a: fits.append((a[2], len(a[3]))) or fitted(*a)
     )
     recipe = RECIPE | {"activation": "relu", "depth": 1, "learning_rate": [1e-9, 0.5]}
     summary = networks.read_summary(trained(run, recipe, "net"))
@@ -60,6 +62,44 @@ def test_a_poor_network_is_not_exported(run):
     with pytest.raises(sv.InputError, match="min_accuracy"):
         trained(run, RECIPE | {"activation": "relu", "learning_rate": 1e-9}, "poor", 0.97)
     assert not (run.folder / "poor.npz").exists()
+
+
+CNN = {
+    "depth": 1,
+    "convolutions": [{"filters": 2, "kernel": 3, "stride": 2}, {"filters": 3, "kernel": 2}],
+}
+
+
+@needs_larq
+@pytest.mark.parametrize(
+    ("name", "function"),
+    [("binary", sv.sign()), pytest.param("ternary", sv.ternary(0.3), marks=pytest.mark.slow)],
+)
+def test_larqs_signs_are_trained_and_exported(run, name, function):
+    network = sv.load(trained(run, RECIPE | CNN | {"activation": name, "threshold": 0.3}, "net"))
+    assert network.sizes == (784, 13 * 13 * 2, 12 * 12 * 3, 5, 10)
+    assert [layer.activation for layer in network.layers] == [function] * 3 + [None]
+
+
+@needs_larq
+@pytest.mark.parametrize("shape", [{}, CNN], ids=["dense", "convolutional"])
+def test_the_bounds_of_training_are_those_of_interval_arithmetic(shape):
+    from stairverify.experiment import export, training
+
+    recipe, feed = RECIPE | {"activation": "dorefa", "bits": 3} | shape, Feed(shape=(7, 6, 2))
+    training.keras.utils.set_random_seed(0)
+    model = training._model(recipe, feed)
+    *hidden, last = export._network(recipe, feed, model.get_weights()).layers
+    x = np.random.default_rng(0).uniform(-1, 1, 84).astype(np.float32)
+    lower, upper = x - 0.05, x + 0.05
+    found = training.interval_training.worst_leads(model.layers[1:], lower[None], upper[None], [3])
+    for layer in hidden:
+        weights = sparse.csr_array(layer.weights).toarray()
+        terms = np.sort([weights * lower, weights * upper], axis=0)
+        lower, upper = layer.activation(terms.sum(axis=2) + layer.bias)
+    leads = last.weights - last.weights[3]
+    expected = np.maximum(leads * lower, leads * upper).sum(axis=1) + last.bias - last.bias[3]
+    assert found.numpy()[0] == pytest.approx(expected, abs=1e-5)
 
 
 STEP = sv.Network([sv.Layer([[1.0]], [0], sv.sign()), sv.Layer([[1.0], [-1.0]], [0, 0])])

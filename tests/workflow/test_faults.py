@@ -10,6 +10,7 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import psutil
 import pytest
 from experiment.small_run import SmallRun, random_network, verdicts, write_images
@@ -112,6 +113,16 @@ def test_a_run_goes_on_after_every_kind_of_stop_and_loses_nothing(folder, expect
     snakemake(folder, *COLLECT)
     assert (folder / RECORD_FILE).read_bytes()[: len(content) // 2] == content[: len(content) // 2]
     assert outcome(folder) == expected
+
+
+def test_a_network_that_is_fed_wrongly_stops_the_run_before_any_job(folder):
+    pixels = np.load(folder / RUN / "data/mnist.npz")["test_pixels"]
+    labels = random_network()(pixels / 255).argmax(axis=1)
+    np.savez(folder / RUN / "data/mnist.npz", test_pixels=pixels, test_labels=labels)
+    output = snakemake(folder, *COLLECT, succeeds=False)
+    assert "100.0% with `input_range: [0, 1]`" in output
+    assert "Traceback" not in output
+    assert [path.name for path in (folder / RUN).iterdir()] == ["data"]
 
 
 def test_only_one_publication_runs_at_a_time(tmp_path, monkeypatch):

@@ -44,8 +44,8 @@ def table(folder, name):
 
 
 def test_it_ends_with_every_table_and_plot(folder):
-    names = [name for name in plan.TABLES if name != "table1_seeds"]
-    assert [len(table(folder, name)) for name in names] == [8, 6, 1, 1, 1, 3, 2, 2]
+    names = [name for name in plan.TABLES if name not in ("table1_seeds", "table6")]
+    assert [len(table(folder, name)) for name in names] == [8, 6, 1, 1, 1, 3, 2, 2, 1]
     for name in plan.PLOTS:
         assert (folder / f"results/tiny/plots/{name}.png").read_bytes().startswith(b"\x89PNG")
     for method in ("deeppoly-logits", "cayley-lp"):
@@ -96,7 +96,7 @@ def test_the_published_records_alone_regenerate_every_file(published, tmp_path):
     (tmp_path / "tensorflow.py").write_text("raise ImportError")
     snakemake(tmp_path, "regenerate", env=with_modules_of(tmp_path))
     files = [*published.glob("tables/*"), *published.glob("plots/*")]
-    assert len(files) == 31
+    assert len(files) == 34
     for path in files:
         again = tmp_path / "results/regenerated" / path.relative_to(published)
         assert again.read_bytes() == path.read_bytes()

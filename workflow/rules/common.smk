@@ -2,12 +2,13 @@ import json
 import math
 import os
 import shlex
+import subprocess
 import sys
 from dataclasses import asdict
 from pathlib import Path
 
 from stairverify import InputError, StairverifyError
-from stairverify.experiment import authors, plan, scheduler, slurm, sources
+from stairverify.experiment import authors, datasets, plan, scheduler, slurm, sources, user_methods
 from stairverify.experiment.config import load, read_changes
 
 ROOT = Path(workflow.basedir)
@@ -20,10 +21,11 @@ except InputError as error:
 
 RUN = Path("results", config["run"])
 LOGS = RUN / "logs"
-MNIST = RUN / "data/mnist.npz"
+DATASETS = {"mnist": "mnist"} | plan.datasets(config)
 AUTHORS = RUN / authors.WEIGHTS
 RECORDS = RUN / "records.jsonl.gz"
 PUBLISHED = Path("results/published")
+SNAPSHOT = RUN.with_suffix(".snapshot")
 CONDA_ENVIRONMENT = str(ROOT / "envs/conda/environment.yaml")
 
 # `python` is Snakemake's own, also where nobody activated its environment. One thread for each
@@ -48,9 +50,9 @@ def step(name, arguments):
     return f"python -m stairverify.experiment {name} {arguments} >{{log:q}} 2>&1"
 
 
-def untracked(value):
+def untracked(value_of):
     """A parameter whose change reruns nothing. Snakemake ignores those that could use `output`."""
-    return lambda wildcards, output: json.dumps(value)
+    return lambda wildcards, output: json.dumps(value_of(wildcards))
 
 
 def growing(amount):
@@ -64,13 +66,33 @@ def names_of(trained):
     return "|".join(names) or "(?!)"
 
 
+def stored(dataset):
+    """A standard data set is always the same. A user's file may change."""
+    path = plan.data_path(RUN, dataset)
+    return ancient(path) if isinstance(dataset, str) else path
+
+
+def data_of(wildcards):
+    return stored(plan.dataset_of(config, wildcards.network))
+
+
+def data_file(wildcards):
+    dataset = DATASETS[wildcards.dataset]
+    return [] if isinstance(dataset, str) else os.path.expanduser(dataset["file"])
+
+
 def recipe(wildcards):
     return json.dumps(plan.recipe(config, wildcards.network))
 
 
 def training_minutes(wildcards, attempt):
     settings = plan.recipe(config, wildcards.network)
-    weights = settings["width"] * (784 + settings["width"] * (settings["depth"] - 1))
+    inputs = 784 if settings.get("dataset") in (None, "fashion-mnist") else 3072
+    weights = settings["width"] * (inputs + settings["width"] * (settings["depth"] - 1))
+    weights += sum(
+        inputs * c["filters"] * c["kernel"] ** 2 for c in settings.get("convolutions", [])
+    )
+    weights *= 4 if "certified_epsilon" in settings else 1
     # About ten times what an epoch took when measured.
     epoch = max(weights / 10**6, 0.1) * max(256 / settings["batch_size"], 1)
     rates = settings["learning_rate"]
@@ -96,16 +118,28 @@ def job_of(wildcards):
     return plan.Job.of(config, wildcards.experiment, wildcards.network, epsilon, first, last)
 
 
+def job_code(wildcards):
+    job = job_of(wildcards)
+    try:
+        theirs = [user_methods.stamp(function) for function in (job.functions or {}).values()]
+    except InputError as error:
+        sys.exit(f"error: {error}")
+    return " ".join([sources.verifier_digest(job), *theirs])
+
+
 def job_minutes(wildcards, attempt):
     job = job_of(wildcards)
     # Without a limit: the relaxations take seconds, the others any time at all.
     seconds = job.time_limit or (10 if job.is_relaxed else 3600)
+    seconds *= 3 if job.audit else 1
     longest = 1.1 * seconds * len(job.images) * len(job.methods)
     return (5 + math.ceil(longest / 60)) * 2 ** (attempt - 1)
 
 
 def job_megabytes(wildcards, attempt):
-    return (1000 if job_of(wildcards).is_relaxed else 2500) * 2 ** (attempt - 1)
+    job = job_of(wildcards)
+    loads_runtime = job.model and not job.model.endswith(".npz")
+    return (1000 if job.is_relaxed and not loads_runtime else 2500) * 2 ** (attempt - 1)
 
 
 def results_megabytes(wildcards, attempt):
@@ -138,6 +172,16 @@ def repair_snakemake():
             slurm.notice_ended_jobs()
     except StairverifyError as error:
         sys.exit(f"error: {error}")
+
+
+def admit():
+    """In a process of its own, since it may load a model's runtime or the user's code."""
+    waiting = [(job.name, job.wildcards.get("network")) for job in workflow.dag.needrun_jobs()]
+    if any(network for _, network in waiting):
+        imported = [network for rule, network in waiting if rule == "import_network"]
+        arguments = "admit", json.dumps(config), json.dumps(imported), RUN
+        if subprocess.run([sys.executable, "-m", "stairverify.experiment", *arguments]).returncode:
+            sys.exit("No job was started.")
 
 
 def tell_what_is_left_out():

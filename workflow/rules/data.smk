@@ -1,12 +1,16 @@
-# The only rules that use the network, so they run where Snakemake does. Their output is checked
-# by digest and always the same: other rules read it as `ancient`.
+# The only rules that use the network, so they run where Snakemake does. A download is checked by
+# digest and always the same: other rules read it as `ancient`.
 
 
-rule fetch_mnist:
+rule fetch_data:
+    input:
+        data_file,
     output:
-        MNIST,
+        RUN / "data/{dataset}.npz",
     log:
-        LOGS / "fetch_mnist.log",
+        LOGS / "fetch_{dataset}.log",
+    wildcard_constraints:
+        dataset="|".join(DATASETS),
     localrule: True
     conda:
         CONDA_ENVIRONMENT
@@ -15,9 +19,22 @@ rule fetch_mnist:
         mem_mb=1500,
         runtime=30,
     params:
-        folder=untracked(config["mnist_folder"] or os.getenv("STAIRVERIFY_MNIST")),
+        dataset=untracked(lambda wildcards: DATASETS[wildcards.dataset]),
+        folder=untracked(lambda wildcards: datasets.folder_of(config, DATASETS[wildcards.dataset])),
     shell:
-        step("fetch_mnist", "{params.folder:q} {output:q}")
+        step("fetch_data", "{params.dataset:q} {params.folder:q} {output:q}")
+
+
+rule fetch_datasets:
+    input:
+        [stored(dataset) for dataset in plan.datasets(config).values()],
+    localrule: True
+
+
+rule fetch_mnist:
+    input:
+        stored("mnist"),
+    localrule: True
 
 
 rule fetch_authors:
@@ -33,7 +50,7 @@ rule fetch_authors:
         mem_mb=500,
         runtime=30,
     params:
-        file=untracked(config["authors_file"]),
+        file=untracked(lambda wildcards: config["authors_file"]),
     shell:
         step("fetch_authors", "{params.file:q} {output:q}")
 

@@ -23,11 +23,11 @@ rule publish:
         step("publish", "{input.records:q} {params.folder:q}")
 
 
-# Start this run from the published one. MNIST comes first, or its arrival would retrain all.
+# Start this run from the published one. The data come first, or their arrival would retrain all.
 rule restore:
     input:
-        PUBLISHED / RECORDS.name,
-        ancient(MNIST),
+        records=PUBLISHED / RECORDS.name,
+        data=rules.fetch_datasets.input,
     log:
         LOGS / "restore.log",
     localrule: True
@@ -38,9 +38,37 @@ rule restore:
         mem_mb=results_megabytes,
         runtime=15,
     params:
-        folders=[PUBLISHED, RUN],
+        config=lambda wildcards: json.dumps(config),
+        folders=lambda wildcards, input: [Path(input.records).parent, RUN],
     shell:
-        step("restore", "{params.folders:q}")
+        step("restore", "{params.config:q} {params.folders:q}")
+
+
+# Copy an unfinished run's networks and records to results/<run>.snapshot/.
+rule snapshot:
+    log:
+        LOGS / "snapshot.log",
+    localrule: True
+    conda:
+        CONDA_ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=results_megabytes,
+        runtime=15,
+    params:
+        config=lambda wildcards: json.dumps(config),
+        folders=[RUN, SNAPSHOT],
+    shell:
+        step("snapshot", "{params.config:q} {params.folders:q}")
+
+
+use rule restore as resume with:
+    input:
+        records=SNAPSHOT / RECORDS.name,
+        data=rules.restore.input.data,
+    log:
+        LOGS / "resume.log",
+    localrule: True
 
 
 # Make the tables and plots again from the published records, in results/regenerated/.

@@ -1,6 +1,6 @@
 rule train:
     input:
-        mnist=ancient(MNIST),
+        data=data_of,
     output:
         RUN / "weights/{network}.npz",
     log:
@@ -16,13 +16,13 @@ rule train:
         code=sources.step_digest("train"),
         packages=sources.training_versions(),
     shell:
-        step("train", "{params.recipe:q} {input.mnist:q} {output:q}")
+        step("train", "{params.recipe:q} {input.data:q} {output:q}")
 
 
 rule export:
     input:
         weights=rules.train.output,
-        mnist=ancient(MNIST),
+        data=data_of,
     output:
         network=RUN / "networks/{network}.npz",
         summary=RUN / "networks/{network}.json",
@@ -38,19 +38,19 @@ rule export:
         runtime=growing(10),
     params:
         recipe=recipe,
-        floor=config["training"]["min_accuracy"],
+        floor=lambda wildcards: plan.min_accuracy(config, wildcards.network),
         code=sources.step_digest("export"),
     shell:
         step(
             "export",
-            "{params.recipe:q} {params.floor} {input.weights:q} {input.mnist:q} {output.network:q}",
+            "{params.recipe:q} {params.floor} {input.weights:q} {input.data:q} {output.network:q}",
         )
 
 
 rule import_network:
     input:
         source=source_of,
-        mnist=ancient(MNIST),
+        data=data_of,
     output:
         network=RUN / "networks/{network}.npz",
         summary=RUN / "networks/{network}.json",
@@ -65,10 +65,10 @@ rule import_network:
         mem_mb=growing(2500),
         runtime=growing(10),
     params:
-        is_authors=lambda wildcards: json.dumps(is_authors(wildcards)),
+        entry=lambda wildcards: json.dumps(plan.network_entry(config, wildcards.network)),
         code=import_digest,
     shell:
         step(
             "import_network",
-            "{params.is_authors} {input.source:q} {input.mnist:q} {output.network:q}",
+            "{params.entry:q} {input.source:q} {input.data:q} {output.network:q}",
         )

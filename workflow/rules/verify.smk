@@ -1,7 +1,8 @@
 rule verify:
     input:
         network=RUN / "networks/{network}.npz",
-        mnist=ancient(MNIST),
+        summary=RUN / "networks/{network}.json",
+        data=data_of,
     output:
         RUN / "records/{experiment}/{network}/{epsilon}/{first}-{last}.jsonl",
     log:
@@ -18,10 +19,10 @@ rule verify:
     params:
         job=lambda wildcards: json.dumps(asdict(job_of(wildcards))),
         methods=lambda wildcards: " ".join(job_of(wildcards).methods),
-        code=lambda wildcards: sources.verifier_digest(wildcards.experiment),
+        code=job_code,
         packages=lambda wildcards: sources.verifier_versions(job_of(wildcards)),
     shell:
-        step("verify", "{params.job:q} {input.network:q} {input.mnist:q} {output:q}")
+        step("verify", "{params.job:q} {input.network:q} {input.data:q} {output:q}")
 
 
 rule collect:

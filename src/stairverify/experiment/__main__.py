@@ -11,7 +11,17 @@ from collections.abc import Callable
 from pathlib import Path
 
 import stairverify as sv
-from stairverify.experiment import authors, job, mnist, networks, plan, results
+from stairverify.experiment import (
+    admission,
+    authors,
+    datasets,
+    importing,
+    job,
+    networks,
+    plan,
+    results,
+)
+from stairverify.experiment.feed import Feed
 from stairverify.files import atomic_write
 
 STEPS: dict[str, Callable[..., None]] = {}
@@ -23,8 +33,17 @@ def step(function: Callable[..., None]) -> Callable[..., None]:
 
 
 @step
-def fetch_mnist(folder: str | None, output: Path) -> None:
-    mnist.fetch(Path(folder).expanduser() if folder else None, output)
+def admit(config: plan.Config, new_networks: list[str], run: Path) -> None:
+    admission.check(config, new_networks, run)
+
+
+@step
+def fetch_data(dataset: plan.Dataset, folder: str | None, output: Path) -> None:
+    if isinstance(dataset, str) and admission.early_copy(output).exists():
+        admission.early_copy(output).replace(output)
+    else:
+        datasets.fetch(dataset, folder, output)
+        admission.early_copy(output).unlink(missing_ok=True)
 
 
 @step
@@ -52,9 +71,11 @@ def export(recipe: plan.Config, floor: float, weights: Path, data: Path, output:
 
 
 @step
-def import_network(is_authors: bool, source: Path, data: Path, output: Path) -> None:
-    network = authors.read(source) if is_authors else sv.load(source)
-    networks.store(network, output, accuracy=networks.accuracy(network, data))
+def import_network(entry: plan.Config, source: Path, data: Path, output: Path) -> None:
+    network, feed = (
+        importing.imported(entry, data) if "file" in entry else (authors.read(source), Feed())
+    )
+    networks.store(network, feed, output, accuracy=networks.accuracy(network, feed, data))
 
 
 @step
@@ -85,7 +106,16 @@ def plots(records: Path, run: Path) -> None:
 def partial(config: plan.Config, run: Path) -> None:
     from stairverify.experiment.typeset import write_tables
 
-    write_tables(results.so_far(authors.without_absent(config, run), run), run / "partial")
+    if not (so_far := results.so_far(authors.without_absent(config, run), run)).records:
+        raise sv.InputError(f"{run} has no finished instance yet")
+    write_tables(so_far, run / "partial")
+
+
+@step
+def snapshot(config: plan.Config, run: Path, folder: Path) -> None:
+    from stairverify.experiment import publication
+
+    publication.snapshot(results.so_far(authors.without_absent(config, run), run), run, folder)
 
 
 @step
@@ -96,10 +126,10 @@ def publish(records: Path, folder: Path) -> None:
 
 
 @step
-def restore(folder: Path, run: Path) -> None:
+def restore(config: plan.Config, folder: Path, run: Path) -> None:
     from stairverify.experiment import publication
 
-    publication.restore(folder, run)
+    publication.restore(config, folder, run)
 
 
 @step

@@ -12,7 +12,9 @@ from stairverify.model.arrays import Array
 TOLERANCE = 2.0**-20
 
 
-def compare(network: sv.Network, inputs: Array, reference: Sequence[Array]) -> dict[str, int]:
+def compare(
+    network: sv.Network, inputs: Array, reference: Sequence[Array], first: int = 0
+) -> dict[str, int]:
     """Count the differences that rounding explains, and raise an error for any other.
 
     `reference` holds each layer's outputs in single precision. A neuron at a jump may round to
@@ -22,16 +24,16 @@ def compare(network: sv.Network, inputs: Array, reference: Sequence[Array]) -> d
     at_jumps = np.zeros(len(inputs), dtype=int)
     layers = zip(network.layers, [inputs, *reference[:-1]], reference, strict=True)
     for number, (layer, read, expected) in enumerate(layers, start=1):
-        t = read @ layer.weights.T + layer.bias
-        rounding = TOLERANCE * (abs(read) @ abs(layer.weights.T) + abs(layer.bias) + 1)
+        t = (layer.operator @ read.T).T + layer.bias
+        rounding = TOLERANCE * ((layer.magnitudes @ abs(read.T)).T + abs(layer.bias) + 1)
         same, below, above = (
             abs(layer.table(t + side * rounding) - expected) <= rounding for side in (0, -1, 1)
         )
         if not (same | below | above).all():
             image, neuron = np.argwhere(~(same | below | above))[0]
             raise sv.StairverifyError(
-                f"the exported network differs from the trained model: on image {image}, neuron "
-                f"{neuron} of layer {number} gives {layer.table(t)[image, neuron]:g}, "
+                f"the exported network differs from the trained model: on image {first + image}, "
+                f"neuron {neuron} of layer {number} gives {layer.table(t)[image, neuron]:g}, "
                 f"not {expected[image, neuron]:g}"
             )
         at_jumps += (~same).sum(axis=1)

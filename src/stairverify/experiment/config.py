@@ -12,14 +12,21 @@ import jsonschema
 import yaml
 
 from stairverify.errors import InputError
-from stairverify.experiment import plan
+from stairverify.experiment import datasets, plan
 from stairverify.experiment.plan import Config
 
-TEXT_KEYS = {"run", "name", "networks", "repeats", "file", "mnist_folder", "authors_file"}
+TEXT_KEYS = {"run", "name", "networks", "repeats", "file", "authors_file", "methods"}
+TEXT_KEYS |= set(map(datasets.folder_key, datasets.SOURCES))
 WORDS = {"": None, "~": None, "null": None, "none": None, "true": True, "false": False}
 NUMBER = re.compile(r"[-+]?(\d+(_\d+)*\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
-ACTIVATION_KEYS = {"dorefa": {"bits"}, "relu": set(), "leaky-relu": {"slope"}}
-OPTIONAL_KEYS = {"authors": "optional", "file": "repeats"}
+# The keys that a kind of network needs, and those that it may have.
+ACTIVATION_KEYS = {"dorefa": {"bits"}, "leaky-relu": {"slope"}}
+OPTIONAL_KEYS = {
+    "authors": {"optional"},
+    "file": {"repeats", "dataset", "min_accuracy", *plan.FEED_KEYS},
+    "activation": {"convolutions", "dataset", "training"},
+    "ternary": {"threshold"},
+}
 
 
 def load(root: Path, changes: Config, config_files: Sequence[Path] = ()) -> dict[str, Any]:
@@ -38,7 +45,21 @@ def load(root: Path, changes: Config, config_files: Sequence[Path] = ()) -> dict
     if errors:
         # A misspelt key also leaves one missing, which is the less helpful half.
         raise InputError(_described(min(errors, key=lambda e: e.validator == "required")))
+    # Table 6 brings its own networks and data sets, which another study has not asked for.
+    is_another = others or {"networks", "dataset"} & set(changes)
+    if is_another and not {"experiments", "certified"} & set(changes):
+        config["experiments"] = [name for name in config["experiments"] if name != "certified"]
+    if config.get("dataset", "mnist") != "mnist":
+        config["networks"] = [entry for entry in config["networks"] if not entry.get("optional")]
+    if missing := set(map(plan.section_name, config["experiments"])) - set(config):
+        raise InputError(f"the experiment {min(missing)} needs a section of that name")
+    # What the user sets for all training also holds for training for proofs.
+    for key in config.get("certified_training", {}).keys() & changes.get("training", {}).keys():
+        if key not in changes.get("certified_training", {}):
+            config["certified_training"][key] = config["training"][key]
     _check_networks(config["networks"])
+    for name in plan.METHODS.keys() & config.keys():
+        _check_networks(plan.own_networks(config[name]), in_section=True)
     _check_names(config)
     for experiment in config["experiments"]:
         _check_experiment(config, experiment)
@@ -143,9 +164,11 @@ def _described(error: jsonschema.ValidationError) -> str:
 def _check_names(config: Config) -> None:
     # Without regard to case, as some file systems compare names.
     names = Counter(network["name"].lower() for network in plan.network_entries(config))
-    name, count = names.most_common(1)[0]
-    if count > 1:
-        raise InputError(f"{count} networks are named {name}")
+    for name, count in names.items():
+        if count > 1:
+            raise InputError(f"{count} networks are named {name}")
+    if taken := set(config.get("methods", {})) & set(plan.METHODS["race"]):
+        raise InputError(f"methods.{min(taken)} has the name of a method of ours: choose another")
     originals = [network["name"] for network in config["networks"] if "repeats" not in network]
     for network in config["networks"]:
         if network.get("repeats", network["name"]) not in originals:
@@ -155,7 +178,7 @@ def _check_names(config: Config) -> None:
             )
 
 
-def _check_networks(networks: Sequence[Config]) -> None:
+def _check_networks(networks: Sequence[Config], in_section: bool = False) -> None:
     for network in networks:
         needed = {"activation", "file", "authors"} & set(network)
         if len(needed) != 1:
@@ -163,21 +186,27 @@ def _check_networks(networks: Sequence[Config]) -> None:
                 f"network {network['name']} needs exactly one of activation, file and authors"
             )
         if "activation" in network:
-            needed |= {"depth", "width", *ACTIVATION_KEYS[network["activation"]]}
+            needed |= {"depth", "width", *ACTIVATION_KEYS.get(network["activation"], ())}
         if missing := needed - set(network):
             raise InputError(f"network {network['name']} needs {' and '.join(sorted(missing))}")
-        allowed = {"name", *(OPTIONAL_KEYS[key] for key in needed & set(OPTIONAL_KEYS))}
+        kinds = [*needed, network.get("activation", "")]
+        allowed = {"name"}.union(*(OPTIONAL_KEYS.get(kind, ()) for kind in kinds))
+        allowed -= {"optional", "repeats"} if in_section else set()
         if idle := set(network) - needed - allowed:
             raise InputError(f"network {network['name']} has no use for {', '.join(sorted(idle))}")
+        low, high = network.get("input_range", (-1, 1))
+        if low >= high:
+            raise InputError(f"network {network['name']}: input_range must rise")
 
 
 def _check_experiment(config: Config, experiment: str) -> None:
     section, used = plan.section(config, experiment), plan.network_names(config, experiment)
+    _check_methods(config, experiment)
     experiment = plan.section_name(experiment)
     names = [network["name"] for network in config["networks"]]
     if section["networks"] != "all":
         for name in section["networks"]:
-            if name not in names:
+            if isinstance(name, str) and name not in names:
                 raise InputError(
                     f"{experiment}.networks lists {name}, but the networks are "
                     f"{', '.join(names)}: list some of those, or say all"
@@ -190,3 +219,21 @@ def _check_experiment(config: Config, experiment: str) -> None:
             f"{experiment}.time_limit is {limits} and {experiment}.epsilons is {epsilons}: "
             "give one limit for all, or one for each"
         )
+
+
+def _check_methods(config: Config, experiment: str) -> None:
+    section, theirs = plan.section(config, experiment), config.get("methods", {})
+    kind, place = plan.function_kind(experiment), plan.section_name(experiment)
+    known = [*plan.METHODS["race"], *theirs]
+    for method in section["methods"]:
+        if method not in known:
+            raise InputError(
+                f"{place}.methods lists {method}, but the methods are {', '.join(known)}: "
+                "name a function of your own under the key methods"
+            )
+        if method in theirs and kind not in theirs[method]:
+            raise InputError(f"{place}.methods lists {method}, so methods.{method} needs {kind}")
+    if "cayley-mip" in section["methods"] and section["solver"] == "highs":
+        raise InputError(f"{place}.solver must be scip, gurobi or null: HiGHS has no cut callback")
+    if section.get("audit") and place not in ("auto", "certified"):
+        raise InputError(f"{place} has no use for audit")

@@ -18,19 +18,30 @@ class ConflictError(StairverifyError):
 def check(records: Iterable[Record]) -> None:
     by_image = defaultdict(list)
     for record in records:
-        by_image[record["network_sha256"], record["image"]].append(record)
+        by_image[record["network_sha256"], str(record.get("feed", {})), record["image"]].append(
+            record
+        )
     conflicts = [
-        f"{proof['network']}, image {proof['image']}: {_claim(proof, 'upper')}, but "
-        f"{_claim(witness, 'lower')}"
+        (proof, witness)
         for group in by_image.values()
         for proof, witness in product(group, filter(_has_witness, group))
         # A smaller ε gives a box inside the larger one.
         if witness["epsilon"] <= proof["epsilon"] and _refutes(witness, proof)
     ]
     if conflicts:
+        # Every witness was replayed, so the proof is at fault.
+        conflicts.sort(key=lambda pair: bool(pair[0].get("function")))
+        first = conflicts[0][0]
+        blame = f"Your method {first['method']}" if first.get("function") else "A verifier"
+        lines = [
+            f"{proof['network']}, image {proof['image']}: {_claim(proof, 'upper')}, but "
+            f"{_claim(witness, 'lower')}"
+            for proof, witness in conflicts[:SHOWN]
+        ]
         raise ConflictError(
-            f"CONFLICTING VERDICTS ({len(conflicts)}). A verifier is wrong, so no table is made. "
-            "Please report this.\n" + "\n".join(conflicts[:SHOWN])
+            f"CONFLICTING VERDICTS ({len(conflicts)}). {blame} is wrong, so no table is made."
+            + " Please report this." * (not first.get("function"))
+            + "".join(f"\n{line}" for line in lines)
         )
 
 

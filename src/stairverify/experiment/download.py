@@ -11,7 +11,7 @@ from pathlib import Path
 from stairverify.errors import InputError
 
 TIMEOUT_SECONDS = 10  # of silence, not of the whole transfer
-MAX_BYTES = 64 * 2**20  # the largest file is MNIST's training images, 47 MB unpacked
+MAX_BYTES = 200 * 2**20  # the largest file is CIFAR-10, of 170 MB
 
 
 def from_url(url: str) -> bytes:

@@ -6,7 +6,8 @@ from contextlib import closing
 from pathlib import Path
 
 import stairverify as sv
-from stairverify.experiment import measure, mnist, networks, provenance, records
+from stairverify.experiment import datasets, measure, networks, provenance, records
+from stairverify.experiment.feed import Feed
 from stairverify.experiment.plan import Job
 from stairverify.experiment.sources import verifier_digest
 from stairverify.files import atomic_write
@@ -14,11 +15,16 @@ from stairverify.journal import Journal, encoded
 
 
 def run(job: Job, network_path: Path, data: Path, output: Path) -> None:
-    network = sv.Network.read(network_path)
-    pixels, labels = mnist.read(data, "test")
-    asked = records.question(job, networks.digest(network_path))
-    asked["code"] = verifier_digest(job.experiment)
-    done = records.salvage(_overlapping(job, output.parent), job, asked)
+    network, summary = sv.Network.read(network_path), networks.read_summary(network_path)
+    if job.model and network.arithmetic == "runtime":
+        network = network.changed(runtime=sv.load(Path(job.model).expanduser()).runtime)
+    pixels, labels = datasets.read(data, "test")
+    asked = records.question(job, summary | {"sha256": networks.digest(network_path)})
+    asked["code"] = verifier_digest(job)
+    feed, folder = Feed(**asked["feed"]), network_path.parents[1]
+    proofs = folder / "certificates" / f"{job.network}-{asked['network_sha256'][:8]}"
+    earlier = records.collected(folder, job)
+    done = records.salvage(_overlapping(job, output.parent), job, asked, earlier)
     _write(records.journal_path(output), encoded(done.values()))
     print(f"{len(done)} of {len(records.keys(job))} results kept from earlier jobs")
 
@@ -29,14 +35,16 @@ def run(job: Job, network_path: Path, data: Path, output: Path) -> None:
         for image, method in records.keys(job):
             if (image, method) in done:
                 continue
+            instance = network, feed, pixels[image], int(labels[image])
             try:
-                found = measure.measure(job, method, network, pixels[image], int(labels[image]))
+                found = measure.measure(job, method, *instance, proofs if job.audit else None)
             except sv.SolverError as error:
                 # The other images are still worth having.
                 failures.append(f"{method} failed on image {image}: {error}")
                 continue
             found["peak_memory_mb"] = provenance.peak_memory_mb()
-            done[image, method] = asked | {"image": image, "method": method} | found | origin
+            which = {"image": image, **records.asked_of(job, method)}
+            done[image, method] = asked | which | found | origin
             journal.add(done[image, method])
             outcome = found["status"] or f"at most {found['upper']}"
             print(f"image {image}, {method}: {outcome} in {found['seconds']:.3f} s", flush=True)

@@ -64,6 +64,7 @@ def _layout_mip(table: pd.DataFrame) -> pd.DataFrame:
 def _layout4(table: pd.DataFrame) -> pd.DataFrame:
     columns = {
         "Limit (s)": table["time_limit_s"].map(_number),
+        **({"Method": table["method"]} if (table["method"] != "auto").any() else {}),
         **{status.title(): table[status] for status in ("robust", "unsafe", "unknown")},
         "Time (s)": _spread(table, "time_{}_s", 3),
     }
@@ -81,6 +82,28 @@ def _layout5(table: pd.DataFrame) -> pd.DataFrame:
     return _settings(table).assign(**columns)
 
 
+def _layout6(table: pd.DataFrame) -> pd.DataFrame:
+    layout = _layout4(table)
+    training = table["certified_epsilon"].map(
+        lambda e: f"for ε = {e:g}" if e else "plain", "ignore"
+    )
+    layout.insert(1, "Data", table["dataset"])
+    layout.insert(2, "Training", training.fillna("-"))
+    layout.insert(3, "Accuracy (%)", table["accuracy_pct"].map("{:.2f}".format))
+    return layout.assign(Audited=table["audited"]) if "audited" in table else layout
+
+
+def _layout_audit(table: pd.DataFrame) -> pd.DataFrame:
+    columns = {
+        "Robust": table["robust"],
+        "Accepted": table["audited"],
+        "Without a certificate": table["robust"] - table["audited"],
+        "Size (MB)": _spread(table, "size_{}_mb", 2),
+        "Check (s)": _spread(table, "audit_{}_s", 2),
+    }
+    return _settings(table).assign(**columns)
+
+
 def _layout_pairs(table: pd.DataFrame) -> pd.DataFrame:
     columns = {
         "Network": table["network"],
@@ -88,13 +111,14 @@ def _layout_pairs(table: pd.DataFrame) -> pd.DataFrame:
         "Image": table["image"],
         "Class": table["target"],
     }
+    keys = [column.removesuffix("_upper") for column in table if column.endswith("_upper")]
     for quantity, (title, digits) in PAIRED.items():
-        for key, name in FORMULATIONS.items():
+        for key in keys:
             if f"{key}_{quantity}" in table:
                 texts = table[f"{key}_{quantity}"].map(f"{{:.{digits}f}}".format, "ignore")
                 if quantity == "seconds":
                     texts = texts.mask(table[f"{key}_timed_out"], "timeout")
-                columns[f"{title}: {name}"] = texts.fillna("-")
+                columns[f"{title}: {FORMULATIONS.get(key, key)}"] = texts.fillna("-")
     return pd.DataFrame(columns)
 
 
@@ -108,6 +132,8 @@ LAYOUTS: dict[str, Callable[[pd.DataFrame], pd.DataFrame]] = {
     "table5": _layout5,
     "lp_pairs": _layout_pairs,
     "mip_pairs": _layout_pairs,
+    "table6": _layout6,
+    "audit": _layout_audit,
 }
 
 

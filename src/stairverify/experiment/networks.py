@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,10 +12,12 @@ from numpy.typing import ArrayLike
 
 import stairverify as sv
 from stairverify.errors import InputError
-from stairverify.experiment import mnist
+from stairverify.experiment import datasets
+from stairverify.experiment.feed import Feed
 from stairverify.files import atomic_write
+from stairverify.model.arrays import Array
 
-PAPER_SIZES = (mnist.PIXELS, 256, 256, mnist.CLASSES)
+PAPER_SIZES = (784, 256, 256, 10)
 PAPER_BITS = (2, 3, 4, 5)
 
 
@@ -25,21 +28,27 @@ def dense_network(parameters: Sequence[ArrayLike], activation: sv.PiecewiseLinea
     return sv.Network(map(sv.Layer, map(np.transpose, kernels), biases, activations))
 
 
-def accuracy(network: sv.Network, data: Path) -> float:
-    if (network.input_size, network.output_size) != (mnist.PIXELS, mnist.CLASSES):
+def hits(network: sv.Network, feed: Feed, pixels: Array, labels: Array) -> Array:
+    """Whether the network gets each image right."""
+    if network.input_size != math.prod(feed.shape) or network.output_size < feed.classes:
         raise InputError(
-            f"{network} is not for MNIST, with {mnist.PIXELS} inputs and {mnist.CLASSES} outputs"
+            f"{network} does not fit its data set, whose images have the shape "
+            f"{tuple(feed.shape)} and need an output for each of {feed.classes} classes"
         )
-    pixels, labels = mnist.read(data, "test")
-    batches = np.array_split(pixels, 20)  # a convolutional network's trace is large
-    predicted = np.concatenate([network(mnist.scaled(batch)).argmax(axis=1) for batch in batches])
-    return float(np.mean(predicted == labels))
+    outputs = (network(feed.inputs(pixels[rows])) for rows in datasets.batches(len(labels)))
+    return np.concatenate([batch.argmax(axis=1) for batch in outputs]) == labels
 
 
-def store(network: sv.Network, path: Path, **facts: Any) -> None:
+def accuracy(network: sv.Network, feed: Feed, data: Path) -> float:
+    return float(hits(network, feed, *datasets.read(data, "test")).mean())
+
+
+def store(network: sv.Network, feed: Feed, path: Path, **facts: Any) -> None:
     """Save the network, and beside it a summary with the given facts."""
     network.save(path)
-    summary = {"version": 1, "sha256": digest(path), "paper_bits": _paper_bits(network), **facts}
+    is_papers = feed.dataset == "mnist" and "certified_epsilon" not in facts.get("recipe", {})
+    summary = {"version": 1, "sha256": digest(path), "feed": feed.stated}
+    summary |= {"paper_bits": _paper_bits(network) if is_papers else None, **facts}
     write_summary(path, summary)
     print(json.dumps(summary))
 

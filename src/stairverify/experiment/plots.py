@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from itertools import cycle, product
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +12,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator, SymmetricalLogLocator
 
-from stairverify.experiment import mnist, plan
+from stairverify.experiment import plan
+from stairverify.experiment.feed import Feed
 from stairverify.experiment.results import Results
-from stairverify.experiment.tables import INSTANCE, frame, gap_percent
+from stairverify.experiment.tables import INSTANCE, frame, gap_percent, user_labels
 from stairverify.files import atomic_write
+from stairverify.model.arrays import Array
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 STYLES: dict[str, dict[str, Any]] = {
@@ -26,6 +29,7 @@ STYLES: dict[str, dict[str, Any]] = {
     "cayley-mip": {"color": "#CC79A7", "marker": "P"},
     "auto": {"color": "#000000", "marker": "*"},
 }
+USER_COLOURS, USER_MARKERS = ("#E69F00", "#882255", "#999933", "#332288"), "X<>hp"
 PANELS_IN_A_ROW = 4
 COUNTEREXAMPLES = 8
 
@@ -40,13 +44,22 @@ def write_plots(results: Results, run: Path) -> None:
             figure.savefig(stream, format="png", dpi=130)
 
 
+def _styles(results: Results) -> dict[str, dict[str, Any]]:
+    theirs = zip(user_labels(results).values(), cycle(USER_COLOURS), cycle(USER_MARKERS))
+    return STYLES | {label: {"color": colour, "marker": mark} for label, colour, mark in theirs}
+
+
+def _baseline(rows: pd.DataFrame, usual: str) -> str:
+    return usual if usual in set(rows["method"]) else rows["method"].iloc[0]
+
+
 def _verified(figure: Figure, results: Results) -> None:
     rows = frame(results, "relaxed")
     images = results.config["relaxed"]["images"]
     for axes, panel in _network_panels(figure, rows, f"Images verified, of {images}"):
         for method, mine in panel.groupby("method", sort=False):
             counts = (mine["status"] == "robust").groupby(mine["epsilon"]).sum()
-            axes.plot(counts, label=method, fillstyle="none", **STYLES[method])
+            axes.plot(counts, label=method, fillstyle="none", **_styles(results)[method])
         axes.margins(x=0.12)
         axes.set(xticks=counts.index, ylim=(-0.04 * images, 1.04 * images))
         axes.yaxis.set_major_locator(MaxNLocator(6, integer=True))
@@ -54,7 +67,7 @@ def _verified(figure: Figure, results: Results) -> None:
 
 def _times(figure: Figure, results: Results) -> None:
     for axes, panel in _network_panels(figure, frame(results, "relaxed"), "Seconds for one image"):
-        _boxes(axes, panel, "seconds")
+        _boxes(axes, panel, "seconds", results)
         axes.set_yscale("log")
 
 
@@ -62,12 +75,14 @@ def _tightness(figure: Figure, results: Results) -> None:
     rows = frame(results, "tightness")
     if late := rows["timed_out"].sum():
         figure.supxlabel(f"{late} of {len(rows)} bounds were cut short by the time limit", size=9)
-    bigm = rows[rows["method"] == "bigm-lp"].set_index(INSTANCE)["upper"].rename("bigm")
-    rows = rows[rows["method"] != "bigm-lp"].join(bigm, on=INSTANCE)
-    rows["excess"] = rows["upper"] - rows["bigm"]
-    for axes, panel in _network_panels(figure, rows, "Bound minus Big-M's (lower is tighter)"):
-        axes.axhline(0, color=STYLES["bigm-lp"]["color"], linewidth=1, label="bigm-lp")
-        _boxes(axes, panel, "excess")
+    base = _baseline(rows, "bigm-lp")
+    bounds = rows[rows["method"] == base].set_index(INSTANCE)["upper"].rename("base")
+    rows = rows[rows["method"] != base].join(bounds, on=INSTANCE)
+    rows["excess"] = rows["upper"] - rows["base"]
+    quantity = f"Bound minus {'Big-M' if base == 'bigm-lp' else base}'s (lower is tighter)"
+    for axes, panel in _network_panels(figure, rows, quantity):
+        axes.axhline(0, color=_styles(results)[base]["color"], linewidth=1, label=base)
+        _boxes(axes, panel, "excess", results)
         # DeepPoly on the logits is so far off that it would flatten the others.
         axes.set_yscale("symlog", linthresh=1)
         axes.yaxis.set_major_locator(SymmetricalLogLocator(linthresh=1, base=10, subs=(1, 3)))
@@ -75,16 +90,22 @@ def _tightness(figure: Figure, results: Results) -> None:
 
 
 def _mip(figure: Figure, results: Results) -> None:
-    """Each instance is a point: below the diagonal, Cayley did better than Big-M."""
+    """Each instance is a point: below the diagonal, a method did better than Big-M."""
     rows = frame(results, "exact")
     rows["gap"] = gap_percent(rows)
-    figure.set_size_inches(11.5, 3.7)
+    base = _baseline(rows, "bigm-mip")
+    others = [method for method in rows["method"].unique() if method != base]
+    figure.set_size_inches(11.5, 3.7 * len(others))
     measures = {"gap": "Gap (%)", "nodes": "Nodes", "seconds": "Seconds"}
-    for axes, (column, title) in zip(figure.subplots(1, 3), measures.items(), strict=True):
-        pairs = rows.pivot(index=INSTANCE, columns="method", values=column)
+    panels = zip(
+        figure.subplots(len(others), 3).flat, product(others, measures.items()), strict=True
+    )
+    for axes, (other, (column, title)) in panels:
+        pairs = rows.pivot(index=INSTANCE, columns="method", values=column)[[base, other]]
         for number, ((network, epsilon), points) in enumerate(pairs.groupby(level=[0, 1])):
             axes.scatter(
-                *(points[method] for method in plan.MIPS),
+                points[base],
+                points[other],
                 marker="osD^v"[number % 5],
                 alpha=0.7,
                 label=f"{network}, ε = {epsilon:g}",
@@ -98,7 +119,7 @@ def _mip(figure: Figure, results: Results) -> None:
         axes.set_yscale("symlog", linthresh=1)
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_formatter(EngFormatter(sep=""))
-        axes.set(title=title, xlabel="bigm-mip", ylabel="cayley-mip")
+        axes.set(title=title, xlabel=base, ylabel=other)
         axes.set(xlim=(-0.1, top), ylim=(-0.1, top), aspect="equal")
 
 
@@ -109,8 +130,12 @@ def _decided(figure: Figure, results: Results) -> None:
         rows = auto
         # The relaxations belong in this panel only if they were asked all of its questions.
         if not relaxed.empty:
-            alike = relaxed.merge(auto[INSTANCE])
-            if len(alike) == len(auto) * len(plan.RELAXATIONS):
+            asked, others = (
+                auto[INSTANCE].drop_duplicates(),
+                ~relaxed["method"].isin(auto["method"]),
+            )
+            alike = relaxed[others].merge(asked)
+            if len(alike) == len(asked) * alike["method"].nunique() > 0:
                 rows = pd.concat([alike, auto])
         panels["Table 4's instances"] = rows
     if not race.empty:
@@ -122,7 +147,12 @@ def _decided(figure: Figure, results: Results) -> None:
         for method, mine in rows.groupby("method", sort=False):
             seconds = np.sort(mine.loc[mine["status"] != "unknown", "seconds"])
             counts = [*range(len(seconds) + 1), len(seconds)]
-            style = {"where": "post", "markevery": [-1], "clip_on": False, **STYLES[method]}
+            style = {
+                "where": "post",
+                "markevery": [-1],
+                "clip_on": False,
+                **_styles(results)[method],
+            }
             axes.step([start, *seconds, end], counts, label=method, **style)
         axes.set(title=title, xscale="log", xlabel="Seconds for one instance")
         axes.set(ylabel=f"Instances decided, of {len(mine)}", ylim=(0, 1.03 * len(mine)))
@@ -132,9 +162,9 @@ def _decided(figure: Figure, results: Results) -> None:
 
 def _counterexamples(figure: Figure, results: Results) -> None:
     found = [record for record in results.records if "counterexample" in record]
-    first_of_image: dict[int, dict[str, Any]] = {}
+    first_of_image: dict[tuple[Any, int], dict[str, Any]] = {}
     for record in sorted(found, key=lambda record: record["epsilon"]):
-        first_of_image.setdefault(record["image"], record)
+        first_of_image.setdefault((record.get("feed", {}).get("dataset"), record["image"]), record)
     shown = list(first_of_image.values())[:COUNTEREXAMPLES]
     if not shown:
         figure.set_size_inches(6, 0.8)
@@ -144,13 +174,23 @@ def _counterexamples(figure: Figure, results: Results) -> None:
     grid = figure.subplots(2, len(shown), squeeze=False, subplot_kw={"xticks": [], "yticks": []})
     for (top, bottom), record in zip(grid.T, shown, strict=True):
         example, epsilon = record["counterexample"], record["epsilon"]
-        for axes, field, colours in (top, "input", "gray_r"), (bottom, "direction", "RdBu_r"):
-            axes.imshow(np.reshape(example[field], (mnist.SIDE, -1)), cmap=colours, vmin=-1, vmax=1)
+        feed = Feed(**record.get("feed", {}))
+        changed = _picture(feed.shaped(feed.unit_scale(np.array(example["input"]))))
+        direction = _picture(feed.shaped(np.array(example["direction"])))
+        top.imshow(((changed + 1) / 2).clip(0, 1), cmap="gray_r", vmin=0, vmax=1)
+        bottom.imshow(np.atleast_3d(direction).mean(axis=2), cmap="RdBu_r", vmin=-1, vmax=1)
         mistake = f"{record['label']} taken for {example['prediction']}"
         top.set_title(f"{record['network']}, #{record['image']}\n{mistake}", fontsize=9)
         bottom.set_title(f"ε = {epsilon:g}", fontsize=9)
     for axes, label in zip(grid[:, 0], ("Counterexample", "Change, red is up"), strict=True):
         axes.set_ylabel(label, fontsize=9)
+
+
+def _picture(values: Array) -> Array:
+    """In colour, or else in rows."""
+    values = np.atleast_2d(values.squeeze())
+    is_coloured = values.ndim == 3 and values.shape[-1] == 3
+    return values if is_coloured else values.reshape(len(values), -1)
 
 
 _PLOTS: dict[str, Callable[[Figure, Results], None]] = {
@@ -181,13 +221,13 @@ def _network_panels(
         yield axes, panel
 
 
-def _boxes(axes: Axes, rows: pd.DataFrame, column: str) -> None:
+def _boxes(axes: Axes, rows: pd.DataFrame, column: str, results: Results) -> None:
     """For each ε and method: median, quartiles and extremes."""
     epsilons = sorted(rows["epsilon"].unique())
     methods = rows.groupby("method", sort=False)
     width = 0.8 / len(methods)
     for index, (method, mine) in enumerate(methods):
-        colour = STYLES[method]["color"]
+        colour = _styles(results)[method]["color"]
         line = {"color": colour}
         axes.boxplot(
             [mine.loc[mine["epsilon"] == epsilon, column].dropna() for epsilon in epsilons],

@@ -15,7 +15,7 @@ from stairverify.journal import encoded
 
 FORMAT = "stairverify-results"
 VERSION = 1
-FILE_NAME = "records.jsonl.gz"
+FILE_NAME = records.COLLECTED
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Results:
             stream.write(gzip.compress(encoded([header, *self.records]), 6, mtime=0))
 
 
-def read(path: Path) -> Results:
+def read(path: Path, partial: bool = False) -> Results:
     try:
         header, *lines = map(json.loads, gzip.decompress(path.read_bytes()).splitlines())
         if header["format"] != FORMAT:
@@ -57,7 +57,7 @@ def read(path: Path) -> Results:
         raise InputError(f"{path} does not exist") from None
     except (gzip.BadGzipFile, zlib.error, EOFError, KeyError, TypeError, ValueError):
         raise InputError(f"{path} is damaged: delete or restore it, and run again") from None
-    if results.partial:
+    if results.partial and not partial:
         raise InputError(f"{path} holds only {len(lines)} of {results.planned} records")
     return results
 
@@ -69,9 +69,9 @@ def collect(config: plan.Config, run: Path, output: Path) -> None:
     unfit = []
     for job in plan.jobs(config):
         path = job.path(run)
-        asked = records.question(job, summaries[job.network]["sha256"])
+        asked = records.question(job, summaries[job.network])
         # Snakemake misses an edit during the run, and any once its own notes are gone.
-        asked["code"] = sources.verifier_digest(job.experiment)
+        asked["code"] = sources.verifier_digest(job)
         found = records.salvage([path], job, asked)
         gathered += found.values()
         if len(found) < len(records.keys(job)):
@@ -94,13 +94,11 @@ def so_far(config: plan.Config, run: Path) -> Results:
     for job in plan.jobs(config):
         if job.network in summaries:
             paths = [job.path(run), records.journal_path(job.path(run))]
-            asked = records.question(job, summaries[job.network]["sha256"])
+            asked = records.question(job, summaries[job.network])
             found = records.salvage(paths, job, asked)
             for image in job.images:
                 if all((image, method) in found for method in job.methods):
                     gathered += (found[image, method] for method in job.methods)
-    if not gathered:
-        raise InputError(f"{run} has no finished instance yet")
     return Results(config, summaries, provenance.describe(), gathered)
 
 

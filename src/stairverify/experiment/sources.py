@@ -6,6 +6,7 @@
 import hashlib
 import os
 from functools import cache
+from itertools import chain
 from pathlib import Path
 
 from stairverify.experiment import plan, provenance
@@ -13,25 +14,27 @@ from stairverify.experiment import plan, provenance
 PACKAGE = Path(__file__).parents[1]
 
 # Each entry is the start of a path in the package.
-_TRAINING = ("experiment/training.py", "experiment/mnist.py")
-_STORING = ("experiment/networks.py", "experiment/mnist.py", "model/")
+_DATA = ("experiment/datasets.py", "experiment/feed.py")
+_TRAINING = (*_DATA, "experiment/training.py", "experiment/interval_training.py")
+_STORING = (*_DATA, "experiment/networks.py", "model/")
 _STEPS = {
     "train": _TRAINING,
     "export": (*_TRAINING, *_STORING, "experiment/export.py", "experiment/agreement.py"),
     "import_authors": (*_STORING, "experiment/authors.py"),
-    "import_file": (*_STORING, "formats/", "proof/"),
+    "import_file": (*_STORING, "experiment/importing.py", "formats/", "proof/"),
     "report": ("experiment/",),
 }
-_JOB = tuple(f"experiment/{name}.py" for name in ("job", "measure", "mnist", "records"))
+_JOB = (*_DATA, *(f"experiment/{n}.py" for n in ("job", "measure", "records", "user_methods")))
+_AUDIT = "experiment/auditing.py", "certificates/", "../stairverify_audit/"
 _NO_VERIFIER = (
     *("certificates/", "cli/", "experiment/", "formats/", "properties/", "questions/"),
-    *("runs/", "__main__.py", "api.py"),
+    *("runs/", "__main__.py", "api.py", "../"),
 )
 _SEARCH = (
     "search/",
     *(f"verifiers/{name}.py" for name in ("auto", "branch_and_bound", "falsifier", "progress")),
 )
-_DEEPPOLY = "search/deeppoly.py", "search/lines.py", "search/tiles.py"
+_DEEPPOLY = "search/deeppoly.py", "search/lines.py", "search/tiles.py", "search/timers.py"
 
 
 @cache
@@ -39,15 +42,20 @@ def step_digest(step: str) -> str:
     return _digest([name for name in _files() if name.startswith(_STEPS[step])])
 
 
+def verifier_digest(job: plan.Job) -> str:
+    return _verifier_digest(job.searches, job.audit)
+
+
 @cache
-def verifier_digest(experiment: str) -> str:
-    return _digest(verifier_files(experiment))
+def _verifier_digest(searches: bool, audits: bool) -> str:
+    return _digest(verifier_files(searches, audits))
 
 
-def verifier_files(experiment: str) -> list[str]:
+def verifier_files(searches: bool, audits: bool) -> list[str]:
     """All that can change a record. A new part of the library counts by itself."""
-    idle = _NO_VERIFIER if "auto" in plan.METHODS[experiment] else _NO_VERIFIER + _SEARCH
-    return [name for name in _files() if name in _JOB + _DEEPPOLY or not name.startswith(idle)]
+    idle = _NO_VERIFIER if searches else _NO_VERIFIER + _SEARCH
+    used = _JOB + _DEEPPOLY + _AUDIT * audits
+    return [name for name in _files() if name.startswith(used) or not name.startswith(idle)]
 
 
 def training_versions() -> str:
@@ -55,7 +63,7 @@ def training_versions() -> str:
 
 
 def verifier_versions(job: plan.Job) -> str:
-    extra = ["numba"] * ("auto" in job.methods) + ["gurobipy"] * (job.solver == "gurobi")
+    extra = ["numba"] * job.searches + ["gurobipy"] * (job.solver == "gurobi")
     return _versions("numpy", "scipy", "highspy", "pyscipopt", *extra)
 
 
@@ -68,7 +76,9 @@ def _versions(*packages: str) -> str:
 def _files() -> list[str]:
     """Of any kind, but for caches and what editors leave behind."""
     names = []
-    for folder, folders, files in os.walk(PACKAGE):
+    for folder, folders, files in chain(
+        os.walk(PACKAGE), os.walk(PACKAGE / "../stairverify_audit")
+    ):
         folders[:] = filter(_is_source, folders)
         inside = Path(folder).relative_to(PACKAGE)
         names += [(inside / file).as_posix() for file in filter(_is_source, files)]

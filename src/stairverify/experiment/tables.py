@@ -1,5 +1,8 @@
 """The figures of Tables 1 to 5, and of Big-M beside Cayley on each instance."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -18,7 +21,13 @@ def frame(results: Results, experiment: str) -> pd.DataFrame:
     if rows.empty:
         return rows
     numbers = ["epsilon", "time_limit", "upper", "lower", "incumbent"]
+    rows["method"] = rows["method"].replace(user_labels(results))
     return rows.astype(dict.fromkeys(numbers, float))
+
+
+def user_labels(results: Results) -> dict[str, str]:
+    """A user's method is marked wherever its claims are shown."""
+    return {name: f"{name} (user)" for name in results.config.get("methods", {})}
 
 
 def gap_percent(rows: pd.DataFrame) -> pd.Series:
@@ -52,6 +61,9 @@ def build(results: Results) -> dict[str, pd.DataFrame]:
             )
             table.insert(2, "seed", pd.array([r.get("seed") for r in recipes], dtype="Int64"))
             table.insert(0, "original", table["network"].map(_originals(results)))
+        if name == "table6":
+            described = pd.DataFrame([_described(results, each) for each in table["network"]])
+            table = pd.concat([table.iloc[:, :2], described, table.iloc[:, 2:]], axis=1)
         if results.partial and "images" in table:
             planned = plan.section(results.config, plan.TABLES[name])["images"]
             table.insert(table.columns.get_loc("images") + 1, "images_planned", planned)
@@ -62,6 +74,16 @@ def build(results: Results) -> dict[str, pd.DataFrame]:
 def processors(results: Results, table: str) -> pd.Series:
     """For each instance behind a table, the processors that its methods ran on."""
     return _rows_of(results, table).groupby(INSTANCE)["processor"].agg(frozenset)
+
+
+def _described(results: Results, network: str) -> dict[str, Any]:
+    summary, dataset = results.networks[network], plan.dataset_of(results.config, network)
+    recipe = summary.get("recipe")
+    return {
+        "dataset": dataset if isinstance(dataset, str) else "own",
+        "certified_epsilon": recipe.get("certified_epsilon", 0) if recipe else np.nan,
+        "accuracy_pct": 100 * summary["accuracy"],
+    }
 
 
 def _originals(results: Results) -> dict[str, str]:
@@ -83,6 +105,7 @@ def _rows_of(results: Results, table: str) -> pd.DataFrame:
     if table == "table5" and not (mips := frame(results, "exact")).empty:
         # The MIPs stand beside `auto`, setting by setting, on the instances that it has answered.
         rows["setting"] = rows.groupby(SETTING, sort=False).ngroup()
+        mips = mips[mips["method"] != "auto"]
         both = pd.concat([rows, mips.merge(rows[[*INSTANCE, "setting"]])], ignore_index=True)
         return both.sort_values("setting", kind="stable")
     return rows
@@ -107,10 +130,27 @@ def _table3(rows: pd.DataFrame) -> pd.DataFrame:
     return _mip_table(rows[rows["method"] == "bigm-mip"], {})
 
 
-def _table4(rows: pd.DataFrame) -> pd.DataFrame:
+def _table4(rows: pd.DataFrame, *more: str) -> pd.DataFrame:
     statuses = ["robust", "unsafe", "unknown"]
     rows = rows.assign(**{status: rows["status"] == status for status in statuses})
-    return _summary(rows, counts=[*statuses, "misclassified"], spreads={"time_{}_s": "seconds"})
+    return _summary(rows, [*statuses, "misclassified", *more], {"time_{}_s": "seconds"})
+
+
+def _table6(rows: pd.DataFrame) -> pd.DataFrame:
+    return _table4(_with_audits(rows), *["audited"] * int(rows["audit"].any()))
+
+
+def _audit(rows: pd.DataFrame) -> pd.DataFrame:
+    rows = _with_audits(rows[rows["method"] == "auto"])
+    rows = rows.assign(robust=rows["status"] == "robust")
+    spreads = {"size_{}_mb": "certificate_mb", "audit_{}_s": "audit_seconds"}
+    return _summary(rows, counts=["robust", "audited"], spreads=spreads)
+
+
+def _with_audits(rows: pd.DataFrame) -> pd.DataFrame:
+    """Only a certificate that the checker accepted is recorded."""
+    audits = rows.reindex(columns=["certificate_mb", "audit_seconds"])
+    return rows.assign(**audits, audited=audits["audit_seconds"].notna())
 
 
 def _table5(rows: pd.DataFrame) -> pd.DataFrame:
@@ -129,7 +169,7 @@ def _mip_pairs(rows: pd.DataFrame) -> pd.DataFrame:
     return _pairs(rows.assign(gap_pct=gap_percent(rows)), "mip", columns)
 
 
-_BUILDERS = {
+_BUILDERS: dict[str, Callable[[pd.DataFrame], pd.DataFrame]] = {
     "table1": _table1,
     "table1_paper": _table1,
     "table1_seeds": _table1_seeds,
@@ -139,13 +179,17 @@ _BUILDERS = {
     "table5": _table5,
     "lp_pairs": _lp_pairs,
     "mip_pairs": _mip_pairs,
+    "table6": _table6,
+    "audit": _audit,
 }
 
 
 def _pairs(rows: pd.DataFrame, kind: str, columns: list[str]) -> pd.DataFrame:
-    """One row for each instance, with each column for both formulations."""
+    """One row for each instance, with each column for each method. DeepPoly is in the plot."""
     indexed = rows.set_index([*INSTANCE, "target"])
-    sides = {name: indexed[indexed["method"] == f"{name}-{kind}"] for name in FORMULATIONS}
+    methods, short = rows["method"].unique(), {f"{name}-{kind}": name for name in FORMULATIONS}
+    shown = [method for method in methods if method not in plan.RELAXATIONS[:2]] or methods
+    sides = {short.get(method, method): indexed[indexed["method"] == method] for method in shown}
     paired = {f"{name}_{c}": side[c] for c in columns for name, side in sides.items()}
     return pd.DataFrame(paired).reset_index()
 

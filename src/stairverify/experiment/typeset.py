@@ -20,6 +20,8 @@ TITLES = {
     "table5": "Table 5. The complete verifier on the problems of Tables 2 and 3",
     "lp_pairs": "Both LPs on each instance",
     "mip_pairs": "Both MIPs on each instance",
+    "table6": "Table 6. Plain against certified training",
+    "audit": "The certificates of Table 4, as the separate checker found them",
 }
 PAPER_FILES = {
     "table1": "table1.csv",
@@ -33,6 +35,10 @@ OTHER_NETWORKS = (
     "Of the paper's networks only the 4-bit one was published. Networks trained here give other "
     "counts than the paper's: compare the order of the methods."
 )
+USERS_OWN = (
+    "is a user's method. Its proofs and bounds are its own claims: only the inputs that it found "
+    "were replayed, and no other result here contradicts it."
+)
 OTHER_SETTING = (
     "The paper's figures (arXiv 2211.14706) are for 150 images in Table 1 and 10 in Tables 2 and "
     "3. It used Gurobi on other hardware, and does not say which class its MIPs solve."
@@ -42,7 +48,8 @@ OTHER_SETTING = (
 def write_tables(results: Results, folder: Path) -> None:
     built = tables.build(results)
     warning = f"PARTIAL: {len(results.records)} of {results.planned} results. " * results.partial
-    trained = any(summary.get("recipe") for summary in results.networks.values())
+    recipes = [summary.get("recipe") for summary in results.networks.values()]
+    trained = any(recipe and "dataset" not in recipe for recipe in recipes)
     note = f"\n{OTHER_NETWORKS}\n" * trained + f"\n{LEFT_OUT}\n" * ("left_out" in results.config)
     for name, table in built.items():
         title = warning + TITLES[name]
@@ -68,6 +75,12 @@ def _remarks(results: Results, name: str, table: pd.DataFrame) -> str:
             f"{method} {solved} of {images}" for method, solved, images in totals.itertuples()
         ]
         remarks.append(f"Solved in all: {', '.join(counts)}. No result contradicts another.")
+    for method, label in tables.user_labels(results).items():
+        if label in set(table.get("method", ())) or f"{label}_upper" in table:
+            remarks.append(f"`{method}` {USERS_OWN}")
+    for network in table["network"].unique():
+        if results.networks[network].get("feed", {}).get("whole"):
+            remarks.append(f"{network} takes whole numbers, so its inputs move by whole steps.")
     if len(frozenset.union(*(processors := tables.processors(results, name)))) > 1:
         remarks.append(_mixed_processors(processors))
     return "".join(f"\n{remark}\n" for remark in remarks)
