@@ -115,9 +115,11 @@ certified:
   bounds: tightest
   audit: true
 
-# The MIPs of exact and race. In cuts, null is no limit; below, it is our choice for the solver.
+# The MIPs of exact and race. A limit of null is none; under bigm and cayley, null is our choice for the solver.
 mip:
+  start: true
   cuts:
+    relaxation: ageing-rows
     nodes: 1
     root_rounds: 5
     node_rounds: 1
@@ -125,5 +127,7 @@ mip:
     min_violation: 0.01
     max_terms: 200
     layers: null
-  bigm: { general_cuts: null, heuristics: null, presolve: null, strong_branching: null }
-  cayley: { general_cuts: null, heuristics: null, presolve: null, strong_branching: null }
+  bigm:
+    { general_cuts: null, heuristics: null, presolve: null, strong_branching: null, plunging: null }
+  cayley:
+    { general_cuts: null, heuristics: null, presolve: null, strong_branching: null, plunging: null }

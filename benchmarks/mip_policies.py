@@ -28,7 +28,13 @@ from stairverify.experiment.plan import Job
 from stairverify.journal import Journal, intact
 
 ROOT = {"nodes": 1, "root_rounds": 5, "per_round": None, "min_violation": 0.01, "max_terms": None}
+ROOT |= {"relaxation": None}
+KEPT = "bound", "one-row", "neuron-rows", "ageing-rows"
 POLICIES = {
+    # What is kept of cayley-lp, with no callback; and then callbacks alone.
+    **{kept: {"relaxation": kept, "nodes": 0} for kept in KEPT},
+    "paper": ROOT
+    | {"nodes": None, "root_rounds": None, "node_rounds": None, "min_violation": 1e-6},
     "every-node": ROOT | {"nodes": None},
     "root": ROOT,
     "root-long": ROOT | {"root_rounds": 20},
@@ -49,13 +55,15 @@ TUNINGS = {
     "more-presolve": {"presolve": "standard"},
     "no-strong-branching": {"strong_branching": "least"},
     "more-strong-branching": {"strong_branching": "standard"},
+    "best-bound": {"plunging": "least"},
 }
 # Both formulations get every setting of the solver, Cayley with the config's policy.
 SCREENED = [
     "bigm",
     *(f"bigm/{name}" for name in TUNINGS),
     *(f"cayley/{name}" for name in POLICIES),
-    *(f"cayley/root-sparse/{name}" for name in TUNINGS),
+    "cayley",
+    *(f"cayley/{name}" for name in TUNINGS),
 ]
 KEY = "network_sha256", "epsilon", "image", "time_limit", "requested_solver", "bounds"
 

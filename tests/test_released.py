@@ -18,8 +18,13 @@ ARGUMENTS = {
     "Comparison": "status counterexample upper lower statistics arithmetic reason "
     "certificate uncertified runtime advice difference attained",
     "Cut": "x y z rhs",
+    "Embedding.callback": "self model where",
+    "Embedding.repair": "self",
     "Layer": "weights bias activation inputs allowance",
     "Maximum": "upper lower point statistics arithmetic runtime",
+    "Mip.add_to": "self model prefix cuts",
+    "Mip.repair": "self solution",
+    "Mip.write": "self path",
     "Network": "layers input_type resolution threshold runtime batched deployment inputs",
     "Network.save": "self path",
     "OutputRange": "lower lowest value highest upper timed_out arithmetic runtime",
@@ -28,6 +33,7 @@ ARGUMENTS = {
     "Preprocessing.__call__": "self x",
     "Preprocessing.region": "self x epsilon feature_epsilon brightness contrast features patch",
     "Radius": "proved broken counterexample label output proof undecided reason timed_out seconds",
+    "Repaired": "inputs outputs moved error",
     "Statistics": "seconds solver_seconds separation_seconds nodes cuts solver timed_out incumbent "
     "cut_short points phases",
     "Verdict": "status counterexample upper lower statistics arithmetic reason "
@@ -40,6 +46,7 @@ ARGUMENTS = {
     "certificates",
     "convolution": "kernel bias input_shape activation stride padding dilation groups inputs",
     "dorefa": "bits",
+    "formulate": "net box",
     "hard_tanh": "lower upper",
     "heaviside": "",
     "interpolate": "function lower upper pieces",
@@ -83,7 +90,7 @@ FLAGS = {
 SECTIONS = {
     "training": "seed epochs batch_size learning_rate min_accuracy more_seeds certified_epsilon",
     "certified_training": "epochs batch_size learning_rate",
-    "mip": "cuts bigm cayley",
+    "mip": "cuts bigm cayley start",
     **dict.fromkeys(
         ["relaxed", "tightness", "exact", "auto", "race", "certified"],
         "networks epsilons images images_per_job time_limit solver bounds methods",

@@ -2,6 +2,7 @@
 
 from stairverify.errors import InputError, SolverError, StairverifyError
 from stairverify.formats import load
+from stairverify.mip.formulate import Embedding, Mip, Repaired
 from stairverify.mip.separation.neuron import Cut, separate
 from stairverify.model.activation import (
     PiecewiseLinear,
@@ -27,6 +28,7 @@ from stairverify.properties.answer import Answer
 from stairverify.questions.agreement import Comparison
 from stairverify.questions.asking import verify_tolerance
 from stairverify.questions.comparing import compare
+from stairverify.questions.formulating import formulate
 from stairverify.questions.monotonicity import monotone
 from stairverify.questions.preprocessing import Preprocessing
 from stairverify.questions.radius import Radius, radius
@@ -39,14 +41,17 @@ __all__ = [
     "Box",
     "Comparison",
     "Cut",
+    "Embedding",
     "InputError",
     "Layer",
     "Maximum",
+    "Mip",
     "Network",
     "OutputRange",
     "PiecewiseLinear",
     "Preprocessing",
     "Radius",
+    "Repaired",
     "SolverError",
     "StairverifyError",
     "Statistics",
@@ -57,6 +62,7 @@ __all__ = [
     "compare",
     "convolution",
     "dorefa",
+    "formulate",
     "hard_tanh",
     "heaviside",
     "interpolate",

@@ -3,7 +3,9 @@
 experiments: [exact]
 exact: { solver: gurobi, bounds: paper }
 mip:
+  start: false
   cuts:
+    relaxation: null
     nodes: null
     root_rounds: null
     node_rounds: null
@@ -12,5 +14,6 @@ mip:
     max_terms: null
     layers: null
   bigm: &defaults
-    { general_cuts: standard, heuristics: standard, presolve: standard, strong_branching: standard }
+    { general_cuts: standard, heuristics: standard, presolve: standard, strong_branching: standard,
+      plunging: standard }
   cayley: *defaults

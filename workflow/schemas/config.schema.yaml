@@ -91,12 +91,16 @@ properties:
     type: object
     additionalProperties: false
     properties:
+      start: { description: true or false, type: boolean }
       cuts:
         type: object
         additionalProperties: false
         properties:
-          nodes: &limit { description: null or a whole number from 1 on, type: [integer, "null"], minimum: 1 }
-          root_rounds: *limit
+          relaxation:
+            description: bound, one-row, neuron-rows, ageing-rows or null
+            enum: [bound, one-row, neuron-rows, ageing-rows, null]
+          nodes: { description: null or a whole number from 0 on, type: [integer, "null"], minimum: 0 }
+          root_rounds: &limit { description: null or a whole number from 1 on, type: [integer, "null"], minimum: 1 }
           node_rounds: *limit
           per_round: *limit
           min_violation: { description: a number from 1e-7 to 1, type: number, minimum: 1.0e-7, maximum: 1 }
@@ -120,6 +124,7 @@ $defs:
       heuristics: *level
       presolve: *level
       strong_branching: *level
+      plunging: *level
   network:
     type: object
     additionalProperties: false

@@ -76,11 +76,12 @@ def measure(
 
 def mip_settings(section: Config, method: str, search: bool) -> MipSettings:
     """From the config's `mip` section."""
+    start = section.get("start", True)
     if method == "bigm-mip":
-        return MipSettings(None, Tuning(**section.get("bigm", {})), search)
+        return MipSettings(None, Tuning(**section.get("bigm", {})), search, start)
     cuts = dict(section.get("cuts", {}))
     cuts["layers"] = cuts.get("layers") and tuple(cuts["layers"])
-    return MipSettings(CutPolicy(**cuts), Tuning(**section.get("cayley", {})), search)
+    return MipSettings(CutPolicy(**cuts), Tuning(**section.get("cayley", {})), search, start)
 
 
 def _configured(job: Job, method: str) -> Method:

@@ -35,6 +35,7 @@ _SEARCH = (
     *(f"verifiers/{name}.py" for name in ("auto", "branch_and_bound", "falsifier", "progress")),
 )
 _DEEPPOLY = "search/deeppoly.py", "search/lines.py", "search/tiles.py", "search/timers.py"
+_MIP_START = ("search/attacks/plain.py",)
 
 
 @cache
@@ -54,7 +55,7 @@ def _verifier_digest(searches: bool, audits: bool) -> str:
 def verifier_files(searches: bool, audits: bool) -> list[str]:
     """All that can change a record. A new part of the library counts by itself."""
     idle = _NO_VERIFIER if searches else _NO_VERIFIER + _SEARCH
-    used = _JOB + _DEEPPOLY + _AUDIT * audits
+    used = _JOB + _DEEPPOLY + _MIP_START + _AUDIT * audits
     return [name for name in _files() if name.startswith(used) or not name.startswith(idle)]
 
 

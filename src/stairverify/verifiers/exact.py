@@ -12,22 +12,23 @@ from functools import cached_property
 import numpy as np
 
 from stairverify.deadline import Deadline, TimeUpError
+from stairverify.mip.formulations.aggregation import aggregated, neurons_of
 from stairverify.mip.formulations.bigm import Formulation, reachable_pieces
-from stairverify.mip.formulations.cayley import CayleySeparator
 from stairverify.mip.formulations.cut_policy import CutPolicy
 from stairverify.mip.formulations.interior import chosen_pieces
-from stairverify.mip.formulations.tolerance import is_badly_scaled, loosened
+from stairverify.mip.formulations.scaled import ScaledMip
+from stairverify.mip.formulations.tolerance import is_badly_scaled
 from stairverify.mip.formulations.whole_inputs import on_grid
 from stairverify.mip.solvers import backend
 from stairverify.mip.solvers.certified import CertifiedLp
 from stairverify.mip.solvers.interface import MipTask, NumericalError, Rows, Tuning, tolerated_loss
-from stairverify.mip.solvers.scaling import Scaling
 from stairverify.model.arrays import Array
 from stairverify.model.pieces import Pieces
 from stairverify.proof.problem import Problem
+from stairverify.search.attacks.plain import Gradients
 from stairverify.verifiers.auto import search
 from stairverify.verifiers.inquiry import Inquiry
-from stairverify.verifiers.relaxed import solve_relaxation
+from stairverify.verifiers.relaxed import Rounds, solve_relaxation
 from stairverify.verifiers.witness import offer_solution
 
 # The objective's largest term. Against a larger one, absolute tolerances count for less.
@@ -41,24 +42,27 @@ class MipSettings:
     cuts: CutPolicy | None = None
     tuning: Tuning = field(default_factory=Tuning)
     search: bool = True  # whether `auto` takes over what the tolerances leave open
+    start: bool = True  # whether the solver is given a solution to start from
 
     @property
     def method(self) -> str:
         return "cayley-mip" if self.cuts else "bigm-mip"
 
 
-def solve_exactly(inquiry: Inquiry, problem: Problem, solver: str, settings: MipSettings) -> None:
-    inquiry.statistics.solver = solver
+def solve_exactly(
+    inquiry: Inquiry, problem: Problem, solver: str | None, settings: MipSettings
+) -> None:
+    inquiry.statistics.solver = solver or "scip"
     try:
         _solve(inquiry, problem, solver, settings)
     except TimeUpError:
         inquiry.statistics.timed_out = True
 
 
-def _solve(inquiry: Inquiry, problem: Problem, solver: str, settings: MipSettings) -> None:
+def _solve(inquiry: Inquiry, problem: Problem, solver: str | None, settings: MipSettings) -> None:
     reached = reachable_pieces(problem, inquiry.deadline)
     if all(pieces.count.max() == 1 for pieces in reached) and not on_grid(problem)[1].any():
-        solve_relaxation(inquiry, problem, solver, cuts=False)
+        solve_relaxation(inquiry, problem, solver or "scip", cuts=False)
     else:
         mip = _Mip(inquiry, problem, reached, solver, settings)
         if is_badly_scaled(problem, reached):
@@ -66,7 +70,7 @@ def _solve(inquiry: Inquiry, problem: Problem, solver: str, settings: MipSetting
         elif not mip.prove_bounds():
             return
     if settings.search and _is_unsettled(inquiry):
-        search(inquiry, problem, solver, threads=1, progress=False)
+        search(inquiry, problem, solver or "scip", threads=1, progress=False)
 
 
 def _is_unsettled(inquiry: Inquiry) -> bool:
@@ -75,55 +79,25 @@ def _is_unsettled(inquiry: Inquiry) -> bool:
     return inquiry.deciding or inquiry.has_gap
 
 
-@dataclass
-class _Cuts:
-    """The separator of one solve, in the solver's variables."""
-
-    inquiry: Inquiry
-    separator: CayleySeparator
-    scaling: Scaling
-    policy: CutPolicy
-    node: int = 0
-    rounds: int = 0  # asked for at that node
-
-    def starts_round(self, node: int) -> bool:
-        earlier = self.rounds if node == self.node else 0
-        self.node, self.rounds = node, earlier + 1
-        return self.policy.allows(node, earlier)
-
-    def __call__(self, scaled: Array) -> Rows:
-        with self.inquiry.timing("separation_seconds"):
-            found = self.separator(self.scaling.point(scaled), self.policy.min_violation)
-            cuts = self.policy.select(self.scaling.rows(found)[0], scaled)
-        self.inquiry.statistics.cuts += len(cuts)
-        return cuts
-
-
 class _Mip:
     def __init__(
         self,
         inquiry: Inquiry,
         problem: Problem,
         reached: Sequence[Pieces],
-        solver: str,
+        solver: str | None,
         settings: MipSettings,
     ) -> None:
-        self.inquiry, self.backend, self.settings = inquiry, backend(solver), settings
+        self.inquiry, self.backend, self.settings = inquiry, backend(solver or "scip"), settings
         self.problem, self.reached = problem, reached
-        gridded, input_steps = on_grid(problem)
-        self.loose = Formulation(loosened(gridded, reached), inquiry.deadline, reached)
-        steps = np.pad(input_steps, (0, self.loose.columns - input_steps.size))
-        self.integer = self.loose.program.binary | (steps > 0)
-        self.scaling = Scaling(self.loose.program, steps.clip(min=1))
-        self.cuts: _Cuts | None = None
-        if policy := settings.cuts:
-            separator = CayleySeparator(self.loose, policy.layers)
-            self.cuts = _Cuts(inquiry, separator, self.scaling, policy)
+        self.exact = Formulation(problem, inquiry.deadline, reached)
+        self.kept = settings.cuts and settings.cuts.relaxation
+        # The very LP of `cayley-lp`, so that no bound of that method is lost.
+        self.rounds = Rounds(inquiry, self.exact, solver or "highs", True) if self.kept else None
 
     @cached_property
-    def exact(self) -> Formulation:
-        """Without room for the tolerances, for turning a solution into an input."""
-        return Formulation(self.problem, reached=self.reached)
+    def scaled(self) -> ScaledMip:
+        return ScaledMip(self.problem, self.reached, self.inquiry.deadline, proves=True)
 
     def prove_bounds(self) -> bool:
         """Solve for each open violation. False if the solver gave up without a bound."""
@@ -138,8 +112,9 @@ class _Mip:
 
     def find_witnesses(self) -> None:
         """Use the solutions alone, which are replayed, and leave half of the time for a proof."""
-        deadline = Deadline.after(self.inquiry.deadline.remaining / 2)
+        deadline = None
         for violation, stop_early in self._tasks():
+            deadline = deadline or self.inquiry.deadline.share(0.5)
             if not deadline.passed:
                 with suppress(NumericalError, TimeUpError):
                     self._solve(violation, stop_early, deadline)
@@ -147,6 +122,9 @@ class _Mip:
     def _tasks(self) -> Iterator[tuple[int, bool]]:
         inquiry = self.inquiry
         for violation in inquiry.open_violations():
+            if self.rounds and not inquiry.finished:
+                with suppress(NumericalError):  # the MIP needs no LP of ours
+                    self.rounds.bound(violation)
             # A solution that does not survive its replay decides nothing: then solve to the end.
             for stop_early in (True, False) if inquiry.deciding else (False,):
                 if inquiry.is_open(violation) and not inquiry.finished:
@@ -155,32 +133,61 @@ class _Mip:
     def _solve(self, violation: int, stop_early: bool, deadline: Deadline) -> tuple[float, bool]:
         """Offer the best solution. Returns the bound with its margin, and whether time ran out."""
         inquiry, statistics = self.inquiry, self.inquiry.statistics
-        row = inquiry.ledger.rows[violation][0]
-        objective, constant = self.loose.objective(row)
-        scaled, size = self.scaling.objective(objective)
-        program, unit = self.scaling.program, size / _OBJECTIVE_SIZE
+        row, mip, policy = inquiry.ledger.rows[violation][0], self.scaled, self.settings.cuts
+        objective, constant = mip.formulation.objective(row)
+        scaled, size = mip.scaling.objective(objective)
+        unit = size / _OBJECTIVE_SIZE
         # The solver never sees the offset, which would inflate its relative tolerances.
-        offset = float(constant + objective @ self.scaling.lower)
-        cuts, tuning = self.cuts and replace(self.cuts), self.settings.tuning  # with no round yet
-        task = MipTask(
-            program, self.integer, scaled * _OBJECTIVE_SIZE, deadline, cuts, tuning=tuning
-        )
+        offset = float(constant + objective @ mip.scaling.lower)
+        cuts = mip.separator(policy) if policy and policy.allows(0, 0) else None
+        given = mip.program, mip.integer, scaled * _OBJECTIVE_SIZE, deadline, cuts
+        task = self._with_sums_of_cuts(MipTask(*given, tuning=self.settings.tuning))
+        if self.settings.start:
+            task = replace(task, start=mip.solution_at(self._start(violation, deadline)))
+            if inquiry.broken:
+                return np.inf, False
         loss, zero = tolerated_loss(task), -offset / unit
         if inquiry.deciding:
             task = replace(
                 task, stop_below=zero - 2 * loss, stop_above=zero if stop_early else np.inf
             )
-        in_callbacks = statistics.separation_seconds
         with inquiry.timing("solver_seconds"):
             solution = self.backend.solve_mip(task)
-        statistics.solver_seconds -= statistics.separation_seconds - in_callbacks
+        if cuts:
+            statistics.cuts += cuts.count
+            statistics.separation_seconds += cuts.seconds
+            statistics.solver_seconds -= cuts.seconds
         statistics.nodes += solution.nodes
         if solution.point is not None:
-            point = self.scaling.point(solution.point)
+            point = mip.scaling.point(solution.point)
             statistics.incumbent = float(objective @ point + constant)
-            inquiry.offer(self.exact.problem.full_input(point))
-            offer_solution(inquiry, self.exact, self._without_room(point, row))
+            inquiry.offer(self.problem.full_input(point))
+            offer_solution(inquiry, self.exact, self._without_room(point, row), mip.whole_inputs)
         return (solution.bound + loss) * unit + offset, solution.timed_out
+
+    def _with_sums_of_cuts(self, task: MipTask) -> MipTask:
+        if not self.rounds or self.kept == "bound":
+            return task
+        cuts, duals = self.rounds.lp.weighted_cuts
+        groups = neurons_of(cuts, self.exact) * (self.kept != "one-row")
+        sums = self.scaled.with_room(aggregated(cuts, duals, groups, self.exact.program))
+        if self.kept == "ageing-rows":
+            return replace(task, ageing=sums)
+        rows = Rows.stack([task.program.rows, sums], self.exact.columns)
+        return replace(task, program=replace(task.program, rows=rows))
+
+    def _start(self, violation: int, deadline: Deadline) -> Array:
+        """By gradient ascent alone, so that it is the same for both formulations."""
+        inquiry, row = self.inquiry, self.inquiry.ledger.rows[violation][0]
+        best, most = inquiry.box.nominal, -np.inf
+        with np.errstate(all="ignore"):
+            for x, _ in Gradients(inquiry.ledger).climb(inquiry.box, best, violation):
+                if (value := inquiry.ledger.coefficients[row] @ inquiry.network(x)) > most:
+                    best, most = x, value
+                if deadline.passed:
+                    break
+        inquiry.offer(best)
+        return best
 
     def _without_room(self, point: Array, row: int) -> Array:
         """The best point on the same pieces that needs none of the room for the tolerances."""

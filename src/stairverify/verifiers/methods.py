@@ -109,4 +109,4 @@ def run(inquiry: Inquiry, approach: Approach) -> None:
         else:
             default = MipSettings(CutPolicy() if cuts else None)
             mip = given if isinstance(given, MipSettings) else default
-            solve_exactly(inquiry, problem, solver or "scip", mip)
+            solve_exactly(inquiry, problem, solver, mip)

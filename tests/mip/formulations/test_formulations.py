@@ -8,18 +8,6 @@ from stairverify.mip.formulations.cayley import CayleySeparator
 from stairverify.search.deeppoly import bound_rows
 
 
-def real_solution(formulation, x):
-    """The columns' values when the network runs on x."""
-    point = np.append(x, np.zeros(formulation.columns - x.size))
-    for encoding in formulation.encodings:
-        stage = encoding.stage
-        t = point[encoding.t] = stage.weights @ point[stage.reads] + stage.bias
-        point[encoding.y] = stage.table(t)
-        z = encoding.z[np.arange(stage.size), stage.table.locate(t) - stage.envelope.first]
-        point[z[z >= 0]] = 1
-    return point
-
-
 @pytest.mark.parametrize("shape", SHAPES)
 def test_real_runs_obey_every_row_and_cut(shape):
     cut_count = 0
@@ -27,7 +15,7 @@ def test_real_runs_obey_every_row_and_cut(shape):
         net, box, rng = tiny_problem(seed, shape)
         formulation = Formulation(bound_rows(net, box, np.eye(3)))
         program, inputs = formulation.program, samples(box, rng, 60)
-        points = np.array([real_solution(formulation, x) for x in inputs])
+        points = np.array([formulation.run(x) for x in inputs])
         objective, offset = formulation.objective(1)
         assert points @ objective + offset == pytest.approx(net(inputs)[:, 1], abs=1e-9)
 

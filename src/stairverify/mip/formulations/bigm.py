@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -68,6 +69,25 @@ class Formulation:
         coefficients = np.zeros(self.columns)
         coefficients[stage.reads] = stage.weights.dense[index]
         return coefficients, float(stage.bias[index] + stage.slack[index])
+
+    @cached_property
+    def free_inputs(self) -> Array:
+        """Which of the network's inputs the first columns are."""
+        endless = np.full(self.problem.inputs, np.inf)
+        lower, upper = self.problem.full_input(np.array([-endless, endless]))
+        return np.flatnonzero(lower < upper)
+
+    def run(self, x: Array) -> Array:
+        """The columns' values when the network runs on its input x."""
+        point = np.zeros(self.columns)
+        point[: self.problem.inputs] = x[self.free_inputs].clip(*self.problem.box)
+        for encoding in self.encodings:
+            stage = encoding.stage
+            t = (stage.weights @ point[stage.reads] + stage.bias).clip(stage.lower, stage.upper)
+            point[encoding.t], point[encoding.y] = t, stage.table(t)
+            z = encoding.z[np.arange(stage.size), stage.table.locate(t) - stage.envelope.first]
+            point[z[z >= 0]] = 1
+        return point
 
     def rows(self, terms: list[tuple[Array, Array | float]], lower: Array, upper: Array) -> Rows:
         """Rows from (columns, coefficients), each with one row, or one entry, for each row."""

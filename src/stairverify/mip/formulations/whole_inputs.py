@@ -8,10 +8,10 @@ from stairverify.model.arrays import Array
 from stairverify.proof.problem import Problem
 
 # With more, one step is too near a solver's tolerances, so the input is left real.
-_MOST_STEPS = 1024
+_MOST_STEPS_IN_A_PROOF, _MOST_STEPS = 2**10, 2**16
 
 
-def on_grid(problem: Problem) -> tuple[Problem, Array]:
+def on_grid(problem: Problem, proves: bool = True) -> tuple[Problem, Array]:
     """The problem whose inputs range from one grid point to another, and their numbers of steps.
 
     An input that stays real has no steps. The blur of the others' points moves into the slack.
@@ -22,7 +22,8 @@ def on_grid(problem: Problem) -> tuple[Problem, Array]:
     lower, upper = problem.box
     first, last, steps = grid.nearest(lower), grid.nearest(upper), grid.gaps(lower, upper)
     ends_fit = np.maximum(np.abs(first - lower), np.abs(last - upper)) <= 3 * grid.blur
-    whole = ends_fit & (steps > 0) & (steps <= _MOST_STEPS)
+    most = _MOST_STEPS_IN_A_PROOF if proves else _MOST_STEPS
+    whole = ends_fit & (steps > 0) & (steps <= most)
 
     box = np.where(whole, [first, last], problem.box)
     blur = np.pad(3 * grid.blur * whole, (0, problem.objectives.first_output - inputs))

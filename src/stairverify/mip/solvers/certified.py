@@ -41,6 +41,13 @@ class CertifiedLp:
         self._backend = backend
         self._solver: LinearSolver | None = None  # the first solve starts it, within its deadline
         self._idle_rounds = np.zeros(0, dtype=np.intp)
+        self._weighted = self._rows, np.zeros(len(self._rows))
+
+    @property
+    def weighted_cuts(self) -> tuple[Rows, Array]:
+        """The cuts of the last solve that gave duals, with those."""
+        (rows, duals), cuts = self._weighted, slice(len(self._program.rows), None)
+        return rows[cuts], duals[cuts]
 
     def solve(self, objective: Array, deadline: Deadline) -> Relaxed:
         try:
@@ -58,6 +65,7 @@ class CertifiedLp:
         if solution.duals is not None:
             duals = solution.duals * size / self._sizes
             bound = dual_bound(*model, objective, duals)
+            self._weighted = self._rows, duals
             idle = duals[len(self._program.rows) :] == 0
             self._idle_rounds = (self._idle_rounds + 1) * idle
         if solution.optimal and solution.point is not None:

@@ -1,7 +1,7 @@
 """Gurobi: linear programs, and mixed-integer ones with cuts. It needs a licence."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -22,6 +22,7 @@ from stairverify.mip.solvers.interface import (
     NumericalError,
     Program,
     Rows,
+    Separator,
 )
 from stairverify.model.arrays import Array
 
@@ -57,46 +58,56 @@ def _environment(thread: int) -> Any:
     return gurobipy.Env(params={"OutputFlag": 0, "Threads": 1, "Seed": SEED})
 
 
+def _new_model() -> Any:
+    with _explained():
+        model = gurobipy.Model(env=_environment(threading.get_ident()))
+    model.ModelSense = GRB.MAXIMIZE
+    return model
+
+
+def _add_rows(model: Any, variables: Any, rows: Rows) -> list[list[Any]]:
+    """Gurobi has no two-sided rows, so one of ours is up to two of its constraints."""
+    added: list[list[Any]] = [[] for _ in range(len(rows))]
+    equal = rows.lower == rows.upper
+    for sense, side, wanted in (
+        ("=", rows.upper, equal),
+        ("<", rows.upper, ~equal & np.isfinite(rows.upper)),
+        (">", rows.lower, ~equal & np.isfinite(rows.lower)),
+    ):
+        chosen = np.flatnonzero(wanted)
+        if chosen.size:
+            with _explained():
+                made = model.addMConstr(rows.matrix[chosen], variables, sense, side[chosen])
+            for row, constraint in zip(chosen, made.tolist(), strict=True):
+                added[row].append(constraint)
+    return added
+
+
+def _optimize(model: Any, seconds: float, callback: Any = None) -> int:
+    model.Params.TimeLimit = seconds
+    with _explained():
+        model.optimize(callback)
+    return model.Status
+
+
 class _Model:
     def __init__(self, program: Program, deadline: Deadline) -> None:
-        with _explained():
-            self.model: Any = gurobipy.Model(env=_environment(threading.get_ident()))
-            self.model.ModelSense = GRB.MAXIMIZE
-            self.v: Any = self.model.addMVar(program.lower.size, lb=program.lower, ub=program.upper)
-        # Gurobi has no two-sided rows, so one of ours is up to two of its constraints.
+        self.model = _new_model()
+        self.v: Any = self.model.addMVar(program.lower.size, lb=program.lower, ub=program.upper)
         self.constraints: list[list[Any]] = []
         for rows in program.rows.portions(deadline):
             self.add_rows(rows)
 
     def add_rows(self, rows: Rows) -> None:
-        added: list[list[Any]] = [[] for _ in range(len(rows))]
-        equal = rows.lower == rows.upper
-        for sense, side, wanted in (
-            ("=", rows.upper, equal),
-            ("<", rows.upper, ~equal & np.isfinite(rows.upper)),
-            (">", rows.lower, ~equal & np.isfinite(rows.lower)),
-        ):
-            chosen = np.flatnonzero(wanted)
-            if chosen.size:
-                with _explained():
-                    made = self.model.addMConstr(rows.matrix[chosen], self.v, sense, side[chosen])
-                for row, constraint in zip(chosen, made.tolist(), strict=True):
-                    added[row].append(constraint)
-        self.constraints += added
+        self.constraints += _add_rows(self.model, self.v, rows)
 
     def delete_rows(self, rows: Array) -> None:
         for row in np.sort(rows)[::-1]:
             self.model.remove(self.constraints.pop(row))
 
-    def optimize(self, objective: Array, seconds: float, callback: Any = None) -> int:
-        self.v.Obj = objective
-        self.model.Params.TimeLimit = seconds
-        with _explained():
-            self.model.optimize(callback)
-        return self.model.Status
-
     def solve(self, objective: Array, seconds: float) -> LpSolution:
-        status = self.optimize(objective, seconds)
+        self.v.Obj = objective
+        status = _optimize(self.model, seconds)
         if status == GRB.INTERRUPTED:
             raise KeyboardInterrupt
         if status == GRB.OPTIMAL:
@@ -116,10 +127,62 @@ def linear_solver(program: Program, deadline: Deadline = NEVER) -> _Model:
     return wrapper
 
 
+def add_program(
+    model: Any, program: Program, integer: Array, deadline: Deadline, names: Sequence[str] = ()
+) -> list[Any]:
+    kinds = np.where(program.binary, GRB.BINARY, np.where(integer, GRB.INTEGER, GRB.CONTINUOUS))
+    variables = model.addMVar(
+        kinds.size, program.lower, program.upper, vtype=kinds, name=list(names) or ""
+    )
+    for rows in program.rows.portions(deadline):
+        _add_rows(model, variables, rows)
+    model.update()
+    return variables.tolist()
+
+
+class _Callback:
+    def __init__(self, variables: list[Any], separate: Separator) -> None:
+        self.variables, self.separate = variables, separate
+        self.failure: BaseException | None = None
+
+    def __call__(self, model: Any, where: int) -> None:
+        try:
+            if where == GRB.Callback.PRESOLVE:
+                self.failure = None
+                self.separate.restart()
+            elif (
+                where == GRB.Callback.MIPNODE
+                and model.cbGet(GRB.Callback.MIPNODE_STATUS) == GRB.OPTIMAL
+                and self.separate.starts_round(int(model.cbGet(GRB.Callback.MIPNODE_NODCNT)))
+            ):
+                cuts = self.separate(np.array(model.cbGetNodeRel(self.variables)))
+                for row, rhs in enumerate(cuts.upper):
+                    columns, values = cuts.entries(row)
+                    terms = gurobipy.LinExpr(values, [self.variables[j] for j in columns])
+                    model.cbCut(terms <= rhs)
+        except BaseException as error:  # Gurobi would swallow it and still report success
+            self.failure = error
+            model.terminate()
+
+
+def attach(model: Any, variables: list[Any], separator: Separator) -> _Callback:
+    """Gurobi keeps no callback: the result has to be passed to `optimize`."""
+    model.Params.PreCrush = 1
+    return _Callback(variables, separator)
+
+
+def best_solution(model: Any, variables: list[Any]) -> Array | None:
+    return np.array(model.getAttr("X", variables)) if model.SolCount else None
+
+
 def solve_mip(task: MipTask) -> MipSolution:
-    wrapper = _Model(task.program, task.deadline)
-    model, variables = wrapper.model, wrapper.v.tolist()
-    wrapper.v.VType = np.where(task.integer, GRB.INTEGER, GRB.CONTINUOUS)
+    model = _new_model()
+    variables = add_program(model, task.program, task.integer, task.deadline)
+    if task.ageing:  # Gurobi keeps them
+        _add_rows(model, variables, task.ageing)
+    model.setAttr("Obj", variables, task.objective.tolist())
+    if task.start is not None:
+        model.setAttr("Start", variables, task.start.tolist())
     model.Params.MIPGap = model.Params.MIPGapAbs = 0
     model.Params.FeasibilityTol = model.Params.IntFeasTol = FEASIBILITY
     model.Params.OptimalityTol = OPTIMALITY
@@ -128,36 +191,18 @@ def solve_mip(task: MipTask) -> MipSolution:
     for field, (parameter, values) in _TUNING.items():
         if (level := getattr(task.tuning, field)) in values:
             model.setParam(parameter, values[level])
-    failures: list[BaseException] = []
-
-    def add_cuts(_: Any, where: int) -> None:
-        try:
-            at_node = where == GRB.Callback.MIPNODE
-            if (
-                task.separator
-                and at_node
-                and model.cbGet(GRB.Callback.MIPNODE_STATUS) == GRB.OPTIMAL
-                and task.separator.starts_round(int(model.cbGet(GRB.Callback.MIPNODE_NODCNT)))
-            ):
-                cuts = task.separator(np.array(model.cbGetNodeRel(variables)))
-                for row, rhs in enumerate(cuts.upper):
-                    columns, values = cuts.entries(row)
-                    model.cbCut(gurobipy.LinExpr(values, [variables[j] for j in columns]) <= rhs)
-        except BaseException as error:  # Gurobi would swallow it and still report success
-            failures.append(error)
-            model.terminate()
-
+    callback = task.separator and attach(model, variables, task.separator)
     with model:
-        status = wrapper.optimize(task.objective, task.deadline.remaining, add_cuts)
-        if failures:
-            raise failures[0]
+        status = _optimize(model, task.deadline.remaining, callback)
+        if callback and callback.failure:
+            raise callback.failure
         if status == GRB.INTERRUPTED:
             raise KeyboardInterrupt
         if status not in (GRB.OPTIMAL, GRB.TIME_LIMIT, GRB.USER_OBJ_LIMIT):
             raise NumericalError(f"Gurobi ended with the status code {status}")
         return MipSolution(
             bound=model.ObjBound if abs(model.ObjBound) < GRB.INFINITY else np.inf,
-            point=wrapper.v.X if model.SolCount else None,
+            point=best_solution(model, variables),
             nodes=int(model.NodeCount),
             timed_out=status == GRB.TIME_LIMIT,
         )

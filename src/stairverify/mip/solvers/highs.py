@@ -1,7 +1,10 @@
 """HiGHS: linear programs, and mixed-integer ones without cuts."""
 
 import threading
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import highspy
@@ -50,6 +53,10 @@ class _Model:
         self.objective = objective
         _require(self.highs.changeColsCost(self.columns.size, self.columns, -objective))
 
+    def make_whole(self, integer: Array) -> None:
+        whole = self.columns[integer]
+        _require(self.highs.changeColsIntegrality(whole.size, whole, np.ones(whole.size, np.uint8)))
+
     def add_rows(self, rows: Rows) -> None:
         m = rows.matrix
         starts, indices = m.indptr[:-1].astype(np.int32), m.indices.astype(np.int32)
@@ -90,9 +97,10 @@ def linear_solver(program: Program, deadline: Deadline = NEVER) -> _Model:
 def solve_mip(task: MipTask) -> MipSolution:
     model = _Model(task.program, task.deadline)
     highs = model.highs
-    whole = model.columns[task.integer]
-    _require(highs.changeColsIntegrality(whole.size, whole, np.ones(whole.size, np.uint8)))
+    model.make_whole(task.integer)
     model.set_objective(task.objective)
+    if task.start is not None:
+        _require(highs.setSolution(model.columns.size, model.columns, task.start))
     model.set(
         time_limit=task.deadline.remaining,
         mip_rel_gap=0.0,
@@ -129,6 +137,17 @@ def solve_mip(task: MipTask) -> MipSolution:
         nodes=max(info.mip_node_count, 0),
         timed_out=status == _Status.kTimeLimit,
     )
+
+
+def as_mps(program: Program, integer: Array, names: Sequence[str]) -> bytes:
+    model = _Model(program, NEVER)
+    model.make_whole(integer)
+    for column, name in enumerate(names):
+        _require(model.highs.passColName(column, name))
+    with TemporaryDirectory() as folder:
+        path = Path(folder, "network.mps")  # HiGHS takes the format from the name
+        _require(model.highs.writeModel(str(path)))
+        return path.read_bytes()
 
 
 def _require(status: Any) -> None:

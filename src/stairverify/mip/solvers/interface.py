@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Literal, Protocol
+from typing import Any, Literal, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -99,10 +99,14 @@ class Tuning:
     heuristics: Level | None = None
     presolve: Level | None = None
     strong_branching: Level | None = None
+    plunging: Level | None = None  # into a node's children, before the best bound; only in SCIP
 
 
 class Separator(Protocol):
     """Globally valid cuts for a node's LP point."""
+
+    def restart(self) -> None:
+        """A new solve begins."""
 
     def starts_round(self, node: int) -> bool:
         """Whether to separate at this node, counted from 0. Asked once before each round."""
@@ -120,6 +124,8 @@ class MipTask:
     stop_below: float = -np.inf  # stop once the bound is this low
     stop_above: float = np.inf  # stop once a solution is this good
     tuning: Tuning = Tuning()
+    start: Array | None = None  # a solution
+    ageing: Rows | None = None  # more rows, which may leave the LP once they are idle
 
 
 def tolerated_loss(task: MipTask) -> float:
@@ -128,7 +134,8 @@ def tolerated_loss(task: MipTask) -> float:
     It prunes nodes that gain less than one tolerance. And each column's and each row's multiplier
     may have the wrong sign by the other, which costs that much for each unit of its range.
     """
-    program, rows = task.program, task.program.rows
+    program = task.program
+    rows = Rows.stack([program.rows, task.ageing or program.rows[:0]], program.lower.size)
     widths = program.upper - program.lower
     activities = np.minimum(rows.upper - rows.lower, abs(rows.matrix) @ widths)
     return float(FEASIBILITY + OPTIMALITY * (widths.sum() + activities.sum()))
@@ -152,3 +159,22 @@ class Backend(Protocol):
     def solve_mip(self, task: MipTask) -> MipSolution:
         """Raises NumericalError on any status but optimal, a time-out or a requested stop."""
         ...
+
+
+class Separation(Protocol):
+    """A separator at work in a model. An error cannot cross the solver's code, so it is kept."""
+
+    failure: BaseException | None
+
+
+class Host(Protocol):
+    """A back end with a cut callback. `solve_mip` and users' models take the same steps."""
+
+    def add_program(
+        self, model: Any, program: Program, integer: Array, deadline: Deadline, names: Sequence[str]
+    ) -> list[Any]:
+        """Returns the model's variable for each column."""
+
+    def attach(self, model: Any, variables: list[Any], separator: Separator) -> Separation: ...
+
+    def best_solution(self, model: Any, variables: list[Any]) -> Array | None: ...

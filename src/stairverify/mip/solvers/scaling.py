@@ -10,7 +10,7 @@ from scipy import sparse
 from stairverify.mip.solvers.interface import Program, Rows
 from stairverify.model.arrays import Array
 
-_NEGLIGIBLE = 2e-9  # solvers read anything below 1e-9 as zero
+NEGLIGIBLE = 2e-9  # solvers read anything below 1e-9 as zero
 
 
 class Scaling:
@@ -32,7 +32,7 @@ class Scaling:
         sizes[sizes < 1e-200] = 1
         data /= sizes[owner]
         # Negligible terms leave the row, which widens by as much as they could add.
-        dropped = np.where(np.abs(data) < _NEGLIGIBLE, data, 0)
+        dropped = np.where(np.abs(data) < NEGLIGIBLE, data, 0)
         shift, most = matrix @ self.lower, dropped * steps
         lower = (rows.lower - shift) / sizes - np.bincount(owner, most.clip(min=0), count)
         upper = (rows.upper - shift) / sizes - np.bincount(owner, most.clip(max=0), count)
@@ -40,7 +40,7 @@ class Scaling:
         scaled = sparse.csr_array(parts, shape=matrix.shape)
         scaled.eliminate_zeros()
         # Rounding leaves equations as ranges too thin for a solver to tell.
-        thin = upper - lower < _NEGLIGIBLE
+        thin = upper - lower < NEGLIGIBLE
         lower[thin] = upper[thin] = (lower[thin] + upper[thin]) / 2
         return Rows(scaled, lower, upper), sizes
 

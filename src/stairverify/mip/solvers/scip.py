@@ -1,14 +1,16 @@
 """SCIP: mixed-integer programs with a separator, and linear programs through its LP solver."""
 
+import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pyscipopt
-from pyscipopt import SCIP_LPPARAM, SCIP_PARAMSETTING, SCIP_RESULT
+from pyscipopt import SCIP_LPPARAM, SCIP_PARAMSETTING, SCIP_RESULT, SCIP_STAGE
 from pyscipopt.scip import Expr, ExprCons, Term
 
 from stairverify.deadline import NEVER, Deadline
-from stairverify.errors import SolverError
+from stairverify.errors import InputError, SolverError
 from stairverify.mip.solvers.interface import (
     FEASIBILITY,
     OPTIMALITY,
@@ -25,6 +27,8 @@ from stairverify.mip.solvers.interface import (
 from stairverify.model.arrays import Array
 
 _INFINITY = 1e20
+_AGEING = {"removable": True, "propagate": False}
+_numbers = itertools.count()
 _EMPHASIS = {
     "least": SCIP_PARAMSETTING.OFF,
     "light": SCIP_PARAMSETTING.FAST,
@@ -33,9 +37,15 @@ _EMPHASIS = {
 }
 _STRONG_BRANCHING = {
     "least": {"branching/pscost/priority": 10**5},
-    "light": {"branching/relpscost/maxreliable": 1},
+    "light": {"branching/relpscost/maxreliable": 1, "branching/relpscost/inititer": 25},
     "standard": {},
     "heavy": {"branching/fullstrong/priority": 10**5},
+}
+_PLUNGING = {
+    "least": {"nodeselection/bfs/stdpriority": 10**6, "nodeselection/bfs/maxplungedepth": 0},
+    "light": {"nodeselection/bfs/stdpriority": 10**6},
+    "standard": {},
+    "heavy": {"nodeselection/restartdfs/stdpriority": 10**6},
 }
 
 
@@ -80,6 +90,10 @@ class _Separator(pyscipopt.Sepa):
         self.variables, self.separate = variables, separate
         self.failure: BaseException | None = None
 
+    def sepainit(self) -> None:
+        self.failure = None
+        self.separate.restart()
+
     def sepainitsol(self) -> None:
         self.transformed = [self.model.getTransformedVar(v) for v in self.variables]
 
@@ -109,13 +123,51 @@ class _Separator(pyscipopt.Sepa):
         return SCIP_RESULT.SEPARATED if len(cuts) else SCIP_RESULT.DIDNOTFIND
 
 
+def add_program(
+    model: Any, program: Program, integer: Array, deadline: Deadline, names: Sequence[str] = ()
+) -> list[Any]:
+    if model.getStage() != SCIP_STAGE.PROBLEM:
+        raise InputError("SCIP cannot extend a model that it has solved: call its freeTransform()")
+    kinds = np.where(program.binary, "B", np.where(integer, "I", "C")).tolist()
+    variables = []
+    for name, kind, low, high in zip(
+        names or [""] * len(kinds), kinds, program.lower, program.upper, strict=True
+    ):
+        deadline.check()
+        variables.append(model.addVar(name, kind, low, high))
+    _add_rows(model, variables, program.rows, deadline)
+    return variables
+
+
+def _add_rows(
+    model: Any, variables: list[Any], rows: Rows, deadline: Deadline, **how: bool
+) -> None:
+    terms = [Term(variable) for variable in variables]
+    for row, (low, high) in enumerate(zip(rows.lower, rows.upper, strict=True)):
+        deadline.check()
+        expression = Expr({terms[j]: value for j, value in zip(*rows.entries(row), strict=True)})
+        sides = (float(side) if np.isfinite(side) else None for side in (low, high))
+        model.addCons(ExprCons(expression, *sides), **how)
+
+
+def attach(model: Any, variables: list[Any], separator: Separator) -> _Separator:
+    # A model may hold several networks, and SCIP wants another name for each one's separator.
+    plugin, name = _Separator(variables, separator), f"cayley{next(_numbers)}"
+    model.includeSepa(plugin, name, "Cayley hull", priority=1000, freq=1, maxbounddist=1)
+    model.setParam(f"separating/{name}/expbackoff", 1)
+    return plugin
+
+
+def best_solution(model: Any, variables: list[Any]) -> Array | None:
+    if not model.getNSols():
+        return None
+    best = model.getBestSol()
+    return np.array([best[variable] for variable in variables])
+
+
 def solve_mip(task: MipTask) -> MipSolution:
     model, variables = _build(task)
-    separator = None
-    if task.separator:
-        separator = _Separator(variables, task.separator)
-        model.includeSepa(separator, "cayley", "Cayley hull", priority=1000, freq=1, maxbounddist=1)
-        model.setParam("separating/cayley/expbackoff", 1)
+    separator = task.separator and attach(model, variables, task.separator)
     try:
         model.optimizeNogil()  # other threads go on, such as one that saves results
     except Exception as error:  # PySCIPOpt raises nothing more specific
@@ -127,10 +179,10 @@ def solve_mip(task: MipTask) -> MipSolution:
         raise KeyboardInterrupt
     if status not in ("optimal", "timelimit", "duallimit", "primallimit"):
         raise NumericalError(f"SCIP ended with the status '{status}'")
-    best, bound = model.getBestSol() if model.getNSols() else None, model.getDualbound()
+    bound = model.getDualbound()
     solution = MipSolution(
         bound=bound if abs(bound) < _INFINITY else np.inf,
-        point=None if best is None else np.array([best[variable] for variable in variables]),
+        point=best_solution(model, variables),
         nodes=model.getNTotalNodes(),
         timed_out=status == "timelimit",
     )
@@ -139,25 +191,23 @@ def solve_mip(task: MipTask) -> MipSolution:
 
 
 def _build(task: MipTask) -> tuple[Any, list[Any]]:
-    program, rows = task.program, task.program.rows
     model: Any = pyscipopt.Model()
     model.hideOutput()
-    kinds = np.where(program.binary, "B", np.where(task.integer, "I", "C"))
-    variables = []
-    for kind, low, high, cost in zip(
-        kinds.tolist(), program.lower, program.upper, task.objective, strict=True
-    ):
-        task.deadline.check()
-        variables.append(model.addVar(vtype=kind, lb=low, ub=high, obj=cost))
-    terms = [Term(variable) for variable in variables]
-    for row, (low, high) in enumerate(zip(rows.lower, rows.upper, strict=True)):
-        task.deadline.check()
-        expression = Expr({terms[j]: value for j, value in zip(*rows.entries(row), strict=True)})
-        sides = (float(side) if np.isfinite(side) else None for side in (low, high))
-        model.addCons(ExprCons(expression, *sides))
-    model.setMaximize()
+    variables = add_program(model, task.program, task.integer, task.deadline)
+    if task.ageing:
+        _add_rows(model, variables, task.ageing, task.deadline, **_AGEING)
+    costs = {Term(variables[j]): task.objective[j] for j in np.flatnonzero(task.objective)}
+    model.setObjective(Expr(costs), "maximize")
+    if task.start is not None:
+        start = model.createSol()
+        for variable, value in zip(variables, task.start.tolist(), strict=True):
+            start[variable] = value
+        model.addSol(start)  # SCIP checks it before it counts
     model.setParams({"numerics/feastol": FEASIBILITY, "numerics/dualfeastol": OPTIMALITY})
     _tune(model, task.tuning)  # before our separator is included, which it could switch off too
+    # A plunge soon passes below the bound that would decide, where its nodes are of no use.
+    plunging = task.tuning.plunging or ("least" if np.isfinite(task.stop_below) else "standard")
+    model.setParams(_PLUNGING[plunging])
     model.setParam("randomization/randomseedshift", SEED)
     model.setParam("limits/time", min(task.deadline.remaining, _INFINITY))
     for name, value in (("limits/dual", task.stop_below), ("limits/primal", task.stop_above)):
