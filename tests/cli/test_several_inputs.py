@@ -138,6 +138,8 @@ def test_a_property_names_its_inputs_in_any_order_or_keeps_the_models(floats, ru
 TABLES = {
     "load_1,id,Age,speed[1],note,load_0,speed[0]\n5,7,3,2,fine,4,1\n": "",
     "age;load1;load2;speed1;speed2\n3;4;5;1;2\n": "",
+    "# load0 load1 age speed0 speed1\n4 5 3 1 2\n": "",
+    "load 0,load 1,age,speed (0),speed (1)\nkg,t,years,m/s,km/h\n4,5,3,1,2\n": "",
     "a,b,c,d,e\n1,2,3,4,5\n": "by position",
     "1,2,3,4,5\n": "by position",
 }
@@ -175,8 +177,8 @@ ROW = {"speed": [1, 2], "age": [3], "load": [4, 5]}
         ({"a": [1, 2], "b": [3]}, "", "name .npz arrays or columns for 'speed' [1, 2], 'age'"),
         (ROW | {"age": [3, 4]}, "", "have [1, 2, 1] rows"),
         (ROW | {"load": [4, 5, 6]}, "", "its array 'load': it has shape (3,)"),
-        ("speed0,speed1,age2,load0,load1\n1,2,3,4,5", "", "'age' takes 1 values, but 0 columns"),
-        ("speed0,speed1,age,age,load0,load1\n1,2,3,3,4,5", "", "but 2 columns are named for it"),
+        ("speed0,speed1,age2,load0,load1\n1,2,3,4,5", "", "'age' [1, 1] has 0 columns"),
+        ("speed0,speed1,age,age,load0,load1\n1,2,3,3,4,5", "", "has 2 columns named for it"),
     ],
 )
 def test_what_is_ambiguous_is_refused(data, flags, cause, floats, run):
@@ -376,14 +378,14 @@ def test_scikit_learn_makes_an_input_of_each_column(run):
 
     rng = np.random.default_rng(0)
     table = pandas.DataFrame(
-        {"weight": rng.random(20, np.float32), "age": rng.integers(9, size=20)}
+        {"dry weight": rng.random(20, np.float32), "age": rng.integers(9, size=20)}
     )
-    scalers = [(name, preprocessing.StandardScaler(), [name]) for name in ("age", "weight")]
+    scalers = [(name[:3], preprocessing.StandardScaler(), [name]) for name in ("age", "dry weight")]
     steps = compose.ColumnTransformer(scalers), linear_model.Ridge()
-    model = pipeline.make_pipeline(*steps).fit(table, table.age - 3 * table.weight)
+    model = pipeline.make_pipeline(*steps).fit(table, table.age - 3 * table["dry weight"])
     onnx.save(skl2onnx.to_onnx(model, table[:1], target_opset=17), "m.onnx")
-    table[["age", "weight"]].to_csv("x.csv")
-    found = results(run, "range m.onnx x.csv --epsilon 1.5 --fixed weight")
+    table[["age", "dry weight"]].to_csv("x.csv")
+    found = results(run, "range m.onnx x.csv --epsilon 1.5 --fixed dry_weight")
     for key, change in ("lowest", -1), ("value", 0), ("highest", 1):
         expected = model.predict(table.assign(age=table.age + change))
         np.testing.assert_allclose([each[key] for each in found], expected, atol=1e-4)

@@ -134,3 +134,23 @@ def test_brevitas(torch, exporter, tmp_path):
     path = tmp_path / "model.onnx"
     export(model, as_tensor(torch, INPUTS[:1]), export_path=str(path), dynamo=False)
     assert_agrees(torch, model, path, 1e-4, 0.9)
+
+
+@pytest.mark.parametrize("dynamo", [False, True])
+def test_a_picture_beside_a_count(torch, dynamo, tmp_path):
+    class Model(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.convolution, self.last = torch.nn.Conv2d(1, 2, 3), torch.nn.Linear(34, 3)
+
+        def forward(self, picture, count):
+            features = self.convolution(picture).relu().flatten(1)
+            return self.last(torch.cat([count.float() / 4, features], 1))
+
+    model, counts = Model().eval(), np.random.default_rng(0).integers(9, size=(len(INPUTS), 2))
+    given, path = (as_tensor(torch, INPUTS), torch.tensor(counts)), tmp_path / "model.onnx"
+    example = tuple(each[:1] for each in given)
+    torch.onnx.export(model, example, path, input_names=["picture", "count"], dynamo=dynamo)
+    net = sv.load(path)
+    assert [(e.name, e.dtype) for e in net.inputs] == [("picture", "float32"), ("count", "int64")]
+    np.testing.assert_allclose(net(np.hstack([INPUTS, counts])), model(*given).detach(), atol=1e-5)

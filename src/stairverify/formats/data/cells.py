@@ -16,7 +16,7 @@ SUMMARY = re.compile(
 )
 THOUSANDS_MARK = {"point": ",", "comma": ".", None: "_"}
 
-_TRUTH = {"false": 0.0, "true": 1.0}
+TRUTH = {"false": 0.0, "true": 1.0}
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|nan|inf|infinity)", re.I | re.ASCII)
 _GROUPED = {
     "point": re.compile(r"[+-]?[1-9]\d{0,2}([,' ]\d{3})+(\.\d*)?", re.ASCII),
@@ -47,7 +47,7 @@ def kind_of(cell: str) -> Kind:
         return Kind.TEXT if text else Kind.EMPTY
     if _NUMBER.fullmatch(text) or (_DRESSED_NUMBER.fullmatch(text) and not _DATE.fullmatch(text)):
         return Kind.NUMBER
-    if text.lower() in _TRUTH:
+    if text.lower() in TRUTH:
         return Kind.TRUTH
     return Kind.MISSING if _MISSING.fullmatch(text) else Kind.TEXT
 
@@ -63,11 +63,7 @@ def value_of(cell: str, decimal: Decimal = None) -> float | None:
         text = re.sub(f"[{THOUSANDS_MARK[decimal]}' ]", "", text)
     if len(text) <= 400 and _NUMBER.fullmatch(text) and THOUSANDS_MARK[decimal] not in text:
         return float(text.replace(",", "."))
-    return _TRUTH.get(text.lower())
-
-
-def truth_of(cell: str) -> float:
-    return _TRUTH[cell.strip().lower()]
+    return TRUTH.get(text.lower())
 
 
 def is_fraction(cell: str) -> bool:

@@ -8,7 +8,7 @@ from stairverify.errors import InputError
 from stairverify.formats.data.cells import LABEL_NAMES, Kind, folded, is_fraction, kind_of
 from stairverify.formats.data.options import DataFile
 from stairverify.formats.data.wording import listed, quoted
-from stairverify.model.inputs import order_note
+from stairverify.model.inputs import described, order_note
 
 _IDENTIFIER = re.compile(
     r"id|uuid|key|index|idx|row|no\.?|nr\.?|#|name|sample|image|img|(file|image)?[_ ]?(name|path)"
@@ -105,21 +105,27 @@ def _find_columns(columns: list[Column], words: Sequence[str], flag: str) -> lis
 
 def _named_for_inputs(columns: list[Column], file: DataFile) -> list[Column]:
     """Of a model that has several: `age`, or for its values `speed_0`, `speed1` or `speed[2]`."""
-    found, names = {}, {column: folded(column.name) for column in columns if file.inputs}
-    others = without(columns, *(c for each in file.inputs for c in columns if c.name == each.name))
+    found, names = {}, {column: _bare(column.name) for column in columns if file.inputs}
+    own = Counter(_bare(each.name) for each in file.inputs)
     for each in file.inputs:
-        pattern = re.compile(re.escape(name := folded(each.name)) + r"[_. \[]?(\d{1,9})\]?")
-        at = {c: int(match[1]) for c in others if (match := pattern.fullmatch(names[c]))}
+        pattern = re.compile(re.escape(name := _bare(each.name)) + r"_?(\d{1,9})")
+        at = {
+            c: int(m[1]) for c, n in names.items() if n not in own and (m := pattern.fullmatch(n))
+        }
         parts = [c for c in sorted(at, key=at.__getitem__) if each.size > 1 or not at[c]]
-        found[each] = _look_up([c for c in columns if names[c] == name], each.name) or parts
+        alike = [column for column in columns if names[column] == name and own[name] == 1]
+        found[each] = [column for column in columns if column.name == each.name] or alike or parts
     if any(found.values()) and (wrong := [e for e in found if len(found[e]) != e.size]):
-        name, size, count = quoted(wrong[0].name), wrong[0].size, len(found[wrong[0]])
         raise InputError(
-            f"the input {name} takes {size:,} values, but {count:,} columns are named for it, "
+            f"the input {described(wrong[:1])} has {len(found[wrong[0]]):,} columns named for it, "
             f"among {titles(columns)}: rename them, or give the model's order with --columns"
         )
     file.notes.extend([order_note(file.inputs)] * bool(found and not any(found.values())))
-    return [column for own in found.values() for column in own]
+    return [column for some in found.values() for column in some]
+
+
+def _bare(name: str) -> str:
+    return re.sub(r"[\W_]+", "_", folded(name)).strip("_")  # as exporters spell a column's name
 
 
 def _look_up(columns: list[Column], word: str) -> list[Column]:

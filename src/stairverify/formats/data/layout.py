@@ -106,8 +106,8 @@ def _commented_header(comment: Row, width: int, file: DataFile) -> Row | None:
     names = SEPARATOR.join(comment.filled).lstrip("#%/ ").removeprefix(SEPARATOR)
     header = Row(comment.line, names)
     fits = len(header.cells) == width and not any(map(has_value, header.cells))
-    needed = _given_names(file) or width != file.size
-    return header if fits and needed and _has_known_name(header, file) else None
+    needed = (_given_names(file) or width != file.size) and _has_known_name(header, file)
+    return header if fits and (needed or file.inputs) else None
 
 
 def _count_worded(rows: Sequence[Row], file: DataFile) -> int:
@@ -146,6 +146,7 @@ def _is_heading(row: Row, width: int, places: Sequence[int], below_header: bool)
 
 def _given_names(file: DataFile) -> set[str]:
     words = [*file.columns, *file.skip_columns, file.id_column, file.label_column]
+    words += [each.name for each in file.inputs]
     return {folded(word) for word in words if word and word not in ("first", "last")}
 
 

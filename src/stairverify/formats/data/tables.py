@@ -121,7 +121,8 @@ class Table(Layout):
         decimal, places = self.file.decimal, [column.at for column in columns]
         thousands = cells.THOUSANDS_MARK[decimal]  # NumPy must refuse a number that holds one
         lines = [r.replace(thousands, "?").replace(",", ".").replace("\n", " ") for r in records]
-        truths: Any = {column.at: cells.truth_of for column in columns if column.kind is Kind.TRUTH}
+        marked = [column.at for column in columns if column.kind is Kind.TRUTH]
+        truths: Any = dict.fromkeys(marked, lambda cell: cells.TRUTH[cell.strip().lower()])
         try:
             return _load(lines, usecols=places, converters=truths)
         except ValueError:  # thousands, a typographic minus, or a fault
