@@ -68,6 +68,13 @@ def test_a_wrong_feed_is_refused_with_the_right_keys(colours):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+def test_one_percent_of_accuracy_shows_a_scale_that_was_not_stated(data_dir, tmp_path):
+    datasets.fetch("mnist", data_dir / "mnist", data := tmp_path / "mnist.npz")
+    with pytest.raises(sv.InputError, match=r"95.7% .* 96.6% with `input_range: \[0, 1\]`"):
+        importing.imported({"name": "net", "file": data_dir / "qonnx/TFC_2W2A.onnx"}, data)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_an_int8_file_is_verified_on_its_own_scale(data_dir, tmp_path):
     run, path = SmallRun(tmp_path), str(data_dir / "int8/strided_int8.tflite")
     datasets.fetch("mnist", data_dir / "mnist", run.data)

@@ -124,6 +124,12 @@ def test_answers_to_another_question_are_not_reused(run, calls, monkeypatch, cha
     assert len(calls) == 32
 
 
+def test_a_network_for_other_data_is_not_verified(run):
+    networks.store(random_network(), Feed("fashion-mnist"), run.network)
+    with pytest.raises(sv.InputError, match="is for other data"):
+        run.verify()
+
+
 def test_records_of_other_code_are_not_collected(run, monkeypatch):
     run.verify()
     monkeypatch.setattr(sources, "verifier_digest", lambda _: "edited")

@@ -15,8 +15,8 @@ from stairverify.experiment.plan import FEED_KEYS, Config
 from stairverify.model.arrays import Array
 
 _RANGES = (0, 1), (-1, 1), (0, 255), (-128, 127), (-0.5, 0.5)
-_IMAGES = 2000  # on which the ways to feed it are compared
-_FEWER_ERRORS = 0.75  # a network of the right scale may still gain a little from another
+_IMAGES, _FIRST = 10_000, 1000  # on which the ways to feed it are compared, and are screened
+_FEWER_ERRORS = 0.75  # that overrule a stated scale, since the right one may not be the best
 
 
 def imported(entry: Config, data: Path) -> tuple[sv.Network, Feed]:
@@ -45,20 +45,30 @@ def _checked_feed(network: sv.Network, entry: Config, data: Path) -> Feed:
         if accuracy < entry["min_accuracy"]:
             raise InputError(f"its accuracy is {accuracy:.1%}, which is below its min_accuracy")
     else:
-        _compare(network, feed, own, pixels[:_IMAGES], labels[:_IMAGES])
+        share = _FEWER_ERRORS if "input_range" in entry else 1
+        _compare(network, feed, own, share, pixels[:_IMAGES], labels[:_IMAGES])
     return feed
 
 
-def _compare(network: sv.Network, feed: Feed, own: Feed, pixels: Array, labels: Array) -> None:
+def _compare(
+    network: sv.Network, feed: Feed, own: Feed, share: float, pixels: Array, labels: Array
+) -> None:
+    """Refuse the feed if another clearly makes fewer errors, and at most this share of them."""
     right = networks.hits(network, feed, pixels, labels)
     better = {}
-    for keys, other in _usual_feeds(own, pixels):
-        if other.stated != feed.stated and _fits(network, other):
-            theirs = networks.hits(network, other, pixels, labels)
-            # A sign test at three standard deviations.
-            is_clear = theirs.sum() - right.sum() >= 3 * math.sqrt((theirs != right).sum()) > 0
-            if is_clear and (~theirs).sum() <= _FEWER_ERRORS * (~right).sum():
-                better[keys] = theirs.mean()
+    for keys, other in _usual_feeds(own, pixels[:_FIRST]):
+        if other.stated == feed.stated or not _fits(network, other):
+            continue
+        if (
+            networks.hits(network, other, pixels[:_FIRST], labels[:_FIRST]).sum()
+            < right[:_FIRST].sum()
+        ):
+            continue
+        theirs = networks.hits(network, other, pixels, labels)
+        # A sign test at three standard deviations.
+        is_clear = theirs.sum() - right.sum() >= 3 * math.sqrt((theirs != right).sum()) > 0
+        if is_clear and (~theirs).sum() <= share * (~right).sum():
+            better[keys] = theirs.mean()
     chance = 1 / feed.classes
     if better:
         best = sorted(better, key=lambda keys: -better[keys])[:3]
@@ -70,7 +80,7 @@ def _compare(network: sv.Network, feed: Feed, own: Feed, pixels: Array, labels: 
         return
     raise InputError(
         f"it seems to be fed wrongly. On inputs in {list(feed.input_range)} it gets "
-        f"{right.mean():.1%} of the first {len(labels)} test images right. {remedy}. "
+        f"{right.mean():.1%} of {len(labels)} test images right. {remedy}. "
         "If it is fed rightly, say so with `min_accuracy: 0`"
     )
 

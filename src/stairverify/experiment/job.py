@@ -22,6 +22,8 @@ def run(job: Job, network_path: Path, data: Path, output: Path) -> None:
     asked = records.question(job, summary | {"sha256": networks.digest(network_path)})
     asked["code"] = verifier_digest(job)
     feed, folder = Feed(**asked["feed"]), network_path.parents[1]
+    if feed.dataset != datasets.feed(data).dataset:
+        raise sv.InputError(f"{network_path} is for other data: delete it and run again")
     proofs = folder / "certificates" / f"{job.network}-{asked['network_sha256'][:8]}"
     earlier = records.collected(folder, job)
     done = records.salvage(_overlapping(job, output.parent), job, asked, earlier)
