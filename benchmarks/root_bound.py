@@ -18,14 +18,14 @@ from stairverify.search.duals.quadratic import QuadraticDescent, first_duals
 METHODS = "deeppoly", "bigm-lp", "cayley-lp", "quadratic cuts"
 
 
-def with_quadratic_cuts(net, box, rival, runs=8):
+def with_quadratic_cuts(net, box, rival, iterations=100):
     ledger = Ledger(net, box, [Violation([rival], [0])])
     relax, hints, bounder = search_root(ledger, deeppoly(ledger).problem)
     root = bounder.leads(relax(), hints.writable(), bounder.settings.root_iterations)
     root.hints.quadratic = first_duals(root.relaxation, bounder.profile, root.duals, root.weights)
     descent = QuadraticDescent(root.relaxation, root.hints, bounder.profile)
-    for _ in range(runs):
-        bounder.with_quadratic_cuts(root, descent, bounder.settings.root_run_iterations)
+    bounder.with_quadratic_cuts(root, descent, np.arange(1), iterations)
+    bounder.prove_quadratic_cuts(root, descent, np.arange(1))
     return root.relaxation.upper[0, -1]
 
 

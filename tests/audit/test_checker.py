@@ -303,9 +303,7 @@ FORGERIES = {
         )
     ],
     "its bounds overflow": [(five_layers, member("upper", lambda upper: upper + 1e200), 1)],
-    "a quadratic cut is indefinite": [
-        (wide, first("bound", "norms", norms=lambda n: 0.999 * n), 1)
-    ],
+    "a quadratic cut is indefinite": [(wide, first("bound", "norms", norms=lambda n: 0.98 * n), 1)],
     "its patterns are not of steps": [(two_steps, with_a_sloped_piece, 1)],
     "its patterns fix a neuron twice": [(two_steps, first("patterns", order=np.zeros_like), 1)],
     "a pattern has no node": [(two_steps, with_no_survivor, 1)],

@@ -44,7 +44,7 @@ def random_cuts(relaxation, nodes, rng, share=1 + 1e-6):
     )
     for at, stage in enumerate(problem.stages):
         scaled = rows[:, stage.neurons, None] * stage.weights.dense * columns[:, None, stage.reads]
-        norms[:, at] = share * np.linalg.eigvalsh(quadratic.smaller_gram(scaled))[:, -1]
+        norms[:, at] = share * np.linalg.norm(scaled, 2, axis=(1, 2)) ** 2
     return quadratic.QuadraticCuts(
         norms, rows, columns, middle + half * rng.uniform(-1, 1, half.shape)
     )
@@ -79,7 +79,7 @@ def test_any_duals_give_valid_bounds(with_cuts):
 @pytest.mark.parametrize("checked", [True, False])
 def test_a_norm_that_is_too_small_gives_wrong_bounds_unless_it_is_checked(checked, monkeypatch):
     if not checked:
-        monkeypatch.setattr(quadratic, "_checked_norms", lambda matrices, claimed: claimed)
+        monkeypatch.setattr(quadratic, "_checked_norm", lambda *claim: claim[-1])
     wrong = 0
     for seed in range(20):
         relaxation, values, rng = nodes_around_runs(seed)

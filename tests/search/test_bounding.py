@@ -9,6 +9,7 @@ from searches import all_limits, root_of
 
 import stairverify as sv
 from stairverify.search.duals.quadratic import QuadraticDescent, first_duals
+from stairverify.search.duals.spectrum import first_basis, spectrum
 from stairverify.search.policies.branching import choose_splits, split
 from stairverify.search.policies.tightening import probe, tighten
 
@@ -18,7 +19,9 @@ def add_quadratic_cuts(bounded, bounder, runs):
     bounded.hints.quadratic = first_duals(relaxation, profile, bounded.duals, bounded.weights)
     descent = QuadraticDescent(relaxation, bounded.hints, profile)
     for _ in range(runs):
-        bounder.with_quadratic_cuts(bounded, descent, bounder.settings.root_run_iterations)
+        rows = np.flatnonzero(bounded.open)
+        bounder.with_quadratic_cuts(bounded, descent, rows, bounder.settings.run_iterations)
+    bounder.prove_quadratic_cuts(bounded, descent, np.flatnonzero(bounded.open))
 
 
 @pytest.mark.parametrize("seed", range(24))
@@ -67,3 +70,25 @@ def test_the_linear_duals_reach_the_lp_and_quadratic_cuts_beat_it(act):
     assert bounded.priority[0] - relaxed.lower < 1.05 * gap
     add_quadratic_cuts(bounded, bounder, 6)
     assert 0 < root.upper[0, -1] - relaxed.lower < 0.6 * gap
+
+
+@pytest.mark.parametrize("shape", [(3, 40), (30, 70), (70, 30), (20, 2)])
+def test_the_subspace_finds_the_norm_and_its_singular_vectors(shape):
+    rng = np.random.default_rng(0)
+    weights, rows, columns = (rng.lognormal(size=s).astype("f4") - 1 for s in (shape, *shape))
+    basis, shares = first_basis(8, shape[0]).copy(), [np.empty(size, "f4") for size in shape]
+    for _ in range(12):
+        found = spectrum(weights, weights.T.copy(), rows, columns, basis, *shares)
+    left, values, right = np.linalg.svd(rows[:, None] * weights * columns)
+    assert found == pytest.approx(values[0] ** 2, rel=1e-3)
+    np.testing.assert_allclose(shares[0], left[:, 0] ** 2, atol=1e-3)
+    np.testing.assert_allclose(shares[1], right[0] ** 2, atol=1e-3)
+
+
+@pytest.mark.parametrize("act", [sv.relu(), sv.dorefa(3)])
+def test_the_estimate_with_quadratic_cuts_is_what_its_duals_prove(act):
+    root, hints, bounder = root_of(*wide_problem(act), np.ones(1), split_inputs=8)
+    bounded, width = bounder.leads(root, hints, 20), root.upper[0, -1] - root.lower[0, -1]
+    add_quadratic_cuts(bounded, bounder, 3)
+    proved = root.upper[0, -1] - root.lower[0, -1]
+    assert hints.quadratic_gap[0] <= proved < hints.quadratic_gap[0] + 0.01 * width < width

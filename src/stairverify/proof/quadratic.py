@@ -45,8 +45,9 @@ class QuadraticCuts(NamedTuple):
     def take_terms(self, relaxation: Relaxation, lagrangian: Lagrangian) -> Array:
         problem, shape = relaxation.problem, lagrangian.on_outputs.shape
         norms = fitted(self.norms, np.float64, shape[0], len(problem.stages))
-        rows = fitted(self.row_scales, np.float64, *lagrangian.on_sums.shape)
-        columns = fitted(self.column_scales, np.float64, *shape)
+        # In the range of single precision, no scale can magnify an underflow.
+        rows = fitted(self.row_scales, np.float32, *lagrangian.on_sums.shape).astype(np.float64)
+        columns = fitted(self.column_scales, np.float32, *shape).astype(np.float64)
         middle, half = (part[lagrangian.node] for part in relaxation.ranges())
         squares, bounds = Squares(*np.zeros((4, *shape))), np.zeros(shape[0])
         squares.s[:] = np.where(columns == 0, middle, fitted(self.centres, np.float64, *shape))
@@ -55,8 +56,9 @@ class QuadraticCuts(NamedTuple):
             if not norm.any():
                 continue
             reads, own = stage.reads, rows[:, stage.neurons]
-            scaled = own[:, :, None] * stage.weights.dense * columns[:, None, reads]
-            squares.rho[:, reads] += _checked_norms(scaled, norm)[:, None] * inverse[:, reads]
+            claims = zip(own, columns[:, reads], norm, strict=True)
+            checked = np.array([_checked_norm(stage.weights.dense, *claim) for claim in claims])
+            squares.rho[:, reads] += checked[:, None] * inverse[:, reads]
             squares.d[:, stage.writes] = own**2
             squares.c[:, stage.writes] = stage.weights.apply(squares.s[:, reads]) + stage.bias
             # `rounding` covers c only for a centre that is no larger than the values.
@@ -71,28 +73,22 @@ class QuadraticCuts(NamedTuple):
         return {name: part[queries] for name, part in self._asdict().items()}
 
 
-def smaller_gram(matrices: Array) -> Array:
-    """M Mᵀ or Mᵀ M for each: they have the same largest eigenvalue."""
-    wide = matrices if matrices.shape[1] <= matrices.shape[2] else matrices.transpose(0, 2, 1)
-    return wide @ wide.transpose(0, 2, 1)
-
-
-def _checked_norms(matrices: Array, claimed: Array) -> Array:
-    """Bounds on the squared norms, a little above the claims; infinite where those are too low.
+def _checked_norm(weights: Array, rows: Array, columns: Array, claimed: float) -> float:
+    """A bound on the scaled matrix's squared norm, a little above the claim; or infinity.
 
     If Cholesky's method runs through in floating point, the matrix is definite up to a rounding
     error in proportion to its trace (Rump, 2006).
     """
-    gram, bounds = smaller_gram(matrices), np.maximum(claimed, _LEAST_NORM)
-    side = gram.shape[1]
-    for query, matrix in enumerate(gram):
-        try:
-            factor = np.linalg.cholesky(bounds[query] * np.eye(side) - matrix)
-            holds = bool(np.isfinite(factor).all())
-        except np.linalg.LinAlgError:
-            holds = False
-        bounds[query] *= 1 + side * relative_error(sum(matrices.shape[1:])) if holds else np.inf
-    return bounds
+    if rows.size > columns.size:
+        weights, rows, columns = weights.T, columns, rows
+    bound, scaled = max(claimed, _LEAST_NORM), weights * columns
+    difference = scaled @ scaled.T * np.outer(-rows, rows)
+    np.fill_diagonal(difference, difference.diagonal() + bound)
+    try:
+        holds = np.isfinite(np.linalg.cholesky(difference)).all()
+    except np.linalg.LinAlgError:
+        return np.inf
+    return bound * (1 + rows.size * relative_error(sum(weights.shape))) if holds else np.inf
 
 
 @kernel(trusted=True)

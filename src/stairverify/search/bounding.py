@@ -14,7 +14,8 @@ from stairverify.proof.tree import Tree
 from stairverify.search.duals.cayley import choose_cuts
 from stairverify.search.duals.hulls import Hulls, hulls_of
 from stairverify.search.duals.linear import Descent
-from stairverify.search.duals.quadratic import QuadraticDescent, Usage
+from stairverify.search.duals.quadratic import QuadraticDescent
+from stairverify.search.duals.usage import Usage
 from stairverify.search.hints import Batch, Hints, rows_of
 from stairverify.search.profile import Profile
 
@@ -106,16 +107,20 @@ class Bounder:
             whole[rows] = part
 
     def with_quadratic_cuts(
-        self, bounded: Bounded, descent: QuadraticDescent, iterations: int
+        self, bounded: Bounded, descent: QuadraticDescent, rows: Array, iterations: int
     ) -> None:
-        """Bound each node's lead after so many more iterations."""
-        relaxation, count = bounded.relaxation, len(bounded)
-        descent.run(iterations, self.deadline)
-        leads = self.lead_queries(bounded.hints, np.arange(count))
-        gaps = self._prove(relaxation, leads, descent.duals, descent.cuts(relaxation))
-        bounded.hints.quadratic_gap, bounded.usage = gaps, descent.usage
-        self.count(count, 8 * iterations)
-        self.work += count * self.profile.eigenvalue_cost * (iterations + 4)
+        """Give some nodes' leads so many more iterations, and close those whose gap is gone."""
+        self.work += self.profile.iteration_cost * descent.run(rows, iterations, self.deadline)
+        bounded.hints.quadratic_gap[rows], bounded.usage = descent.gap[rows], descent.usage
+        self.prove_quadratic_cuts(bounded, descent, rows[descent.gap[rows] < 0])
+
+    def prove_quadratic_cuts(
+        self, bounded: Bounded, descent: QuadraticDescent, rows: Array
+    ) -> None:
+        if rows.size:
+            leads = self.lead_queries(bounded.hints, rows)
+            self._prove(bounded.relaxation, leads, *descent.witness(rows))
+            self.work += rows.size * self.profile.proof_cost
 
     def queries(self, bounded: Bounded, queries: Queries, iterations: int, aims: Array) -> Array:
         """Narrow the limits in question, as far as the time allows, and say which were tried.

@@ -11,15 +11,19 @@ from stairverify.model.shapes import F32
 from stairverify.proof.nodes import Nodes
 from stairverify.search.profile import Profile
 
+_GAINS_AFTER_A_SPLIT = 48, 9  # for the split neuron's λ and d
+
 
 class QuadraticDuals(NamedTuple):
-    """On the scale where each range is [-1, 1]. An input has no λ, d or scale of its own."""
+    """In the units of `Standardized`."""
 
-    duals: Annotated[F32, "nodes, quantities"]  # λ
-    log_d: Annotated[F32, "nodes, quantities"]
-    log_rho: Annotated[F32, "nodes, quantities"]
+    duals: Annotated[F32, "nodes, neurons"]  # λ
+    d: Annotated[F32, "nodes, neurons"]
+    shares: Annotated[F32, "nodes, quantities"]  # ρ, but for the norms of the stages
     centres: Annotated[F32, "nodes, quantities"]  # s
-    scales: Annotated[F32, "nodes, quantities"]  # of each neuron's terms
+    scales: Annotated[F32, "nodes, neurons"]  # of each neuron's terms
+    gains: Annotated[F32, "nodes, 2 * neurons"]  # of the steps of λ, and then of d
+    basis: Annotated[F32, "nodes, vectors * neurons"]  # each stage's first singular vectors
 
 
 @dataclass(eq=False)
@@ -66,10 +70,16 @@ class Hints:
     def writable(self) -> "Hints":
         return _each_array(lambda array: np.require(array, requirements=["C", "W"]), self)
 
+    def note_splits(self, rows: Array, neurons: Array) -> None:
+        self.is_split[rows, neurons] = True
+        if self.quadratic:
+            for start, gain in zip((0, self.is_split.shape[1]), _GAINS_AFTER_A_SPLIT, strict=True):
+                self.quadratic.gains[rows, start + neurons] = gain
+
     def priority(self, lower: Array, upper: Array) -> Array:
         """About the most that each lead can be, given the nodes' limits."""
         at = np.arange(self.lead.size), self.lead
-        return np.fmin(upper[at], lower[at] + self.gap)
+        return np.fmin(upper[at], lower[at] + np.fmin(self.gap, self.quadratic_gap))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,7 @@
 """What the policies and proposers know of a problem: its scales, its costs, and what applies."""
 
+import itertools
+import math
 from functools import cached_property
 
 import numpy as np
@@ -11,11 +13,12 @@ from stairverify.proof.cayley import Edges, edges_of
 from stairverify.proof.enumeration import has_two_step_stages
 from stairverify.proof.problem import Problem, Stage
 from stairverify.search.settings import Settings
+from stairverify.search.standardized import Standardized, standardized
 
 _NEURON_COST, _INPUT_COST = 60, 10  # of a pass, in multiplications
 _CALL_COST = 150_000  # of a call into NumPy or a kernel
 _RIDGE = 1e-4
-_MOST_EDGES = 2**20
+_MOST_EDGES, _MOST_WEIGHTS = 2**20, 2**21
 _MOST_COUPLED, _MOST_UNROLLED = 512, 2_048  # neurons
 _MOST_ENTRIES = 2**18  # rows times neurons in one batch, unless a single row is larger
 
@@ -25,14 +28,13 @@ class Profile:
         inputs, stages = problem.inputs, problem.all_stages
         self.problem, self.settings = problem, settings
         self.asked_inputs = inputs * (inputs <= settings.few_inputs)  # those that rounds tighten
-        # The stages that are small enough for quadratic cuts, by their numbers; and their neurons.
-        self.quadratic_stages = {
-            number: stage
-            for number, stage in enumerate(problem.stages)
-            if 0 < _eigenvalue_cost(stage) <= settings.eigenvalue_work
-        }
-        is_quadratic = [number in self.quadratic_stages for number in range(len(stages))]
-        self.is_quadratic = np.repeat(is_quadratic, [stage.size for stage in stages])
+        # Quadratic cuts need a problem that fits dense matrices, and a stage with a small spectrum.
+        weights = sum(math.prod(stage.weights.shape) for stage in stages)
+        self._takes_cut = [
+            weights <= _MOST_WEIGHTS and 0 < _proof_cost(stage) <= settings.eigenvalue_work
+            for stage in problem.stages
+        ] + [False]
+        self.is_quadratic = np.repeat(self._takes_cut, [stage.size for stage in stages])
         lower, upper = problem.limits[:, inputs:]
         self.unit = np.maximum(upper / 2 - lower / 2, 1e-15)
         self.sensitivity, self.coupling = self._sensitivity(), self._coupling()
@@ -40,13 +42,14 @@ class Profile:
         dense = [stage.size for stage in problem.stages if stage.weights.is_dense]
         self.is_deep = len(dense) >= settings.shared_depth and 2 * sum(dense) > problem.size
         self.has_patterns = has_two_step_stages(problem) and problem.size <= _MOST_UNROLLED
-        bits = self.pattern_bits(problem.neurons.last - problem.neurons.first)
-        self.has_few_patterns = bool(bits <= settings.pattern_bits) and not self.asked_inputs
+        self.root_bits = float(self.pattern_bits(problem.neurons.last - problem.neurons.first))
+        self.has_few_patterns = self.root_bits <= settings.pattern_bits and not self.asked_inputs
 
-        # Of a pass for one query, and of an iteration with quadratic cuts.
+        # Of a pass for one query; and with quadratic cuts, of an iteration and of a proof.
         self.cost = sum(stage.weights.cost for stage in stages)
         self.cost += _NEURON_COST * problem.size + _INPUT_COST * inputs
-        self.eigenvalue_cost = sum(map(_eigenvalue_cost, self.quadratic_stages.values()))
+        self.iteration_cost = (2 * settings.eigenvectors + 8) * weights + 8 * self.cost
+        self.proof_cost = sum(map(_proof_cost, itertools.compress(stages, self._takes_cut)))
         self.most_rows = max(_MOST_ENTRIES // (inputs + problem.size), 1)
 
     def pattern_bits(self, thresholds: Array) -> Array:
@@ -75,8 +78,8 @@ class Profile:
         return not any(reads_inputs) and problem.size <= _MOST_UNROLLED
 
     @cached_property
-    def single_weights(self) -> dict[int, Array]:
-        return {at: s.weights.dense.astype(np.float32) for at, s in self.quadratic_stages.items()}
+    def standardized(self) -> Standardized:
+        return standardized(self.problem, self.unit, self._takes_cut)
 
     def _edges(self) -> Edges | None:
         """If the first stage takes Cayley cuts. On a dense one, quadratic cuts gain far more."""
@@ -120,6 +123,6 @@ class Profile:
         return hessian.astype(np.float32) if is_single else np.zeros((0, 0), np.float32)
 
 
-def _eigenvalue_cost(stage: Stage) -> int:
+def _proof_cost(stage: Stage) -> int:
     short, long = sorted(stage.weights.shape)
-    return short * (2 * short * long + 5 * short**2 + 60 * long)
+    return short * (2 * short * long + short**2 + 100 * long)

@@ -52,14 +52,11 @@ class Settings:
     first_cutoff_weight: float = 0.5  # γ times the gap, as a share of the query's half-width
     first_cutoff_weight_for_few: float = 0.1
 
-    # The duals with quadratic cuts. Adam's rates are for λ, log d, log ρ and s.
-    root_run_iterations: int = 12
-    run_iterations: int = 18
-    quadratic_rates: tuple[float, float, float, float] = (0.045, 0.35, 0.22, 0.08)
-    temperature: float = 0.09  # how far the maxima are smoothed at first
-    half_life: float = 15  # iterations after which the temperature and the rates have halved
-    child_iterations: float = 180  # the most that a child's duals count as having had
-    squarings: int = 6  # of the Gram matrix, for its largest eigenvalue
+    # The duals with quadratic cuts.
+    run_iterations: int = 24
+    child_iterations: float = 150  # the most that a child's duals count as having had
+    eigenvectors: int = 8
+    proof_depths: int = 4  # a bound that leaves its node open is proved at every so many depths
 
     # The effort. Gains are the shares of a gap that a round or run must take for one more.
     probe_optimism: float = 0.45  # the share of a cap's width that a probe is expected to leave
@@ -68,11 +65,14 @@ class Settings:
     root_round_gain: float = 0.02
     shared_depth: int = 4  # stages of neurons, from which all roots share a first round
     root_run_gain: float = 0.06
-    run_gain: float = 2
-    # Of the linear gap: what the cuts may leave of a root's, and of a child's, to be kept.
+    run_gain: float = 0.8
+    # Of the linear gap: what the cuts may leave of a root's, and of a child's, to be kept. Rounds
+    # gain far less against jumps.
     quadratic_share: float = 0.4
+    share_with_jumps: float = 0.9
     child_share: float = 0.8
-    enumerating_share: float = 0.1  # in place of both, where the patterns are few
+    catching_up: float = 0.15  # of what the cuts gain on a root, that a round must gain as well
+    share_for_a_bit: float = 0.02  # in place of those, where the patterns are few
     # Two stages of steps. A node with at most so many bits of patterns may be gone through in so
     # many visits, and a root with at most `pattern_bits` has few patterns.
     enumerated_bits: float = 36
@@ -83,4 +83,3 @@ class Settings:
     inheritance: float = 3
     moving: float = 4
     input_share: float = 8
-    coarse_thresholds: int = 6  # up to so many, a neuron is split by its draw on quadratic cuts

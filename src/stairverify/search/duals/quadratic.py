@@ -2,10 +2,10 @@
 
 With the cuts, a neuron's maximum lies at one or two points of its graph, and no line describes it.
 So the maxima are smoothed, the largest eigenvalue is replaced by a high Schatten norm, and Adam
-descends on the result. Everything is on the scale where a range is [-1, 1].
+descends on the result. The relaxation's optimum has a low rank, so a few singular vectors do for
+the norm. Everything is in the units of `Standardized`.
 """
 
-import copy
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -13,48 +13,84 @@ import numpy as np
 from stairverify.compiled import kernel
 from stairverify.deadline import Deadline
 from stairverify.model.arrays import Array
-from stairverify.model.shapes import F32, OUT
-from stairverify.proof.quadratic import QuadraticCuts, smaller_gram
+from stairverify.model.shapes import F32, F64, I64, OUT
+from stairverify.proof.quadratic import QuadraticCuts
 from stairverify.proof.relaxation import Relaxation
-from stairverify.search.duals.hulls import TINY
-from stairverify.search.duals.smoothing import Terms, no_means, segments_of, smooth
+from stairverify.search.duals.adam import Moments, take_step
+from stairverify.search.duals.hulls import ONE, TINY, ZERO
+from stairverify.search.duals.smoothing import (
+    Means,
+    Segments,
+    Terms,
+    segments_of,
+    smooth_inputs,
+    smooth_neurons,
+)
+from stairverify.search.duals.spectrum import first_basis, spectrum
+from stairverify.search.duals.usage import Usage, note_stiffness, note_usage
 from stairverify.search.hints import Hints, QuadraticDuals, rows_of
 from stairverify.search.profile import Profile
+from stairverify.search.standardized import Standardized, parts_of
 
-_FIRST_WEIGHT, _MOMENTUM = 0.12, 0.8
-_NORM_ERROR = 2e-5  # of a largest eigenvalue in single precision
+_FIRST_WEIGHT, _FIRST_TEMPERATURE = 0.45, 0.05
+# After so many iterations the temperature has halved, and the rates.
+_COOLING, _SLOWING = 9.3, 2.1
+# A child's run starts so many times higher in each, and ends where its parent's did.
+_REHEATING, _HASTE = 2.0, 5.0
+# A subspace lacks a little of a norm. The margin is wider for an open node, or after a failure.
+_NORM_MARGIN, _WIDENING = 0.002, 4
+_SETTLING = 2  # iterations of the subspace alone: at the start, and before a node is closed
 
 
-class Usage(NamedTuple):
-    """Running means under each neuron's smoothed maximum."""
+class _Nodes(NamedTuple):
+    """What a descent knows of its nodes, and keeps from run to run."""
 
-    spread: Annotated[F32, "nodes, neurons"]  # t's standard deviation
-    output: Annotated[F32, "nodes, neurons"]
-    drawn: Annotated[F32, "nodes, neurons"]  # on the cuts
+    lead: Annotated[I64, "nodes"]
+    cutoff: Annotated[F32, "nodes"]  # from the lead's centre
+    middle: Annotated[F32, "nodes, quantities"]  # of each output's range
+    half: Annotated[F32, "nodes, quantities"]
+    moments: Moments
+    steps: Annotated[I64, "nodes"]
+    norms: Annotated[F64, "nodes, stages"]
+    margin: Annotated[F64, "nodes"]  # of the norms
+    gap: Annotated[F64, "nodes"]  # as estimated for the present duals
+
+
+class _Spectra(NamedTuple):
+    norms: Annotated[F64, "stages"]
+    of_rows: Annotated[F32, "neurons"]  # each one's share in its stage's norm
+    of_columns: Annotated[F32, "stages, quantities"]
 
 
 def first_duals(
     relaxation: Relaxation, profile: Profile, linear: Array, weights: Array
 ) -> QuadraticDuals:
     """A start from linear duals, their μ, and the network's own values at the middle of the box."""
-    problem, (middle, half) = relaxation.problem, relaxation.ranges()
-    duals, log_d, rho, centres, scales = np.zeros((5, *middle.shape), np.float32)
-    values = middle.copy()
-    scales[:] = np.abs(np.nan_to_num(weights)) * half
-    duals[:, problem.inputs :] = np.nan_to_num(linear) * profile.unit
-    for number, stage in enumerate(problem.stages):
+    problem, units, count = relaxation.problem, profile.standardized.units, len(relaxation)
+    values, objectives = relaxation.ranges()[0], problem.objectives.neurons
+    scales = (np.abs(np.nan_to_num(weights)) * units.half)[:, problem.inputs :]
+    shares = np.zeros(values.shape)
+    for stage, takes_cut in zip(problem.stages, profile.standardized.takes_cut, strict=False):
         sums = stage.weights.apply(values[:, stage.reads]) + stage.bias
-        values[:, stage.writes], scale = stage.table(sums), scales[:, stage.writes]
+        values[:, stage.writes], scale = stage.table(sums), scales[:, stage.neurons]
         scale += scale.mean(axis=1, keepdims=True) + TINY
-        log_d[:, stage.writes] = np.log(_FIRST_WEIGHT * scale)
-        if number in profile.quadratic_stages:
-            squares = (scale / profile.unit[stage.neurons] ** 2) @ stage.weights.dense**2
-            rho[:, stage.reads] += np.sqrt(squares) * half[:, stage.reads]
-    log_rho = np.log(rho + 1e-6 * rho.max(axis=1)[:, None] + TINY)
-    centres[:] = ((values - middle) / np.where(half > 0, half, np.inf)).clip(-1, 1)
-    duals[:, problem.objectives.writes] = 0
-    scales[:, problem.objectives.writes] = profile.unit[problem.objectives.neurons]
-    return QuadraticDuals(duals, log_d, log_rho, centres, scales)
+        if takes_cut:
+            squares = (scale / units.reach[stage.neurons] ** 2) @ stage.weights.dense**2
+            shares[:, stage.reads] += np.sqrt(squares) * units.half[stage.reads]
+    duals = np.nan_to_num(linear) * units.reach
+    duals[:, objectives], scales[:, objectives] = 0, units.reach[objectives]
+    vectors = profile.settings.eigenvectors
+    basis = np.hstack([first_basis(vectors, stage.size).ravel() for stage in problem.all_stages])
+    state = QuadraticDuals(
+        duals=duals,
+        d=_FIRST_WEIGHT * scales * profile.is_quadratic,
+        shares=shares + 1e-6 * shares.max(axis=1)[:, None] + TINY,
+        centres=(values - units.middle) / units.half,
+        scales=scales,
+        gains=np.ones((count, 2 * problem.size)),
+        basis=np.tile(basis, (count, 1)),
+    )
+    return QuadraticDuals(*(np.ascontiguousarray(part, np.float32) for part in state))
 
 
 class QuadraticDescent:
@@ -62,126 +98,172 @@ class QuadraticDescent:
 
     def __init__(self, relaxation: Relaxation, hints: Hints, profile: Profile) -> None:
         assert hints.quadratic is not None
-        self.profile, self.problem = profile, relaxation.problem
-        self.hints, self.state = hints, hints.quadratic
-        count, size = self.state.duals.shape
-        self.half = relaxation.ranges()[1].astype(np.float32)
-        self.inverse_unit = (1 / profile.unit).astype(np.float32)
-        self.segments = segments_of(relaxation, profile.unit)
-        self.usage = Usage(*np.zeros((3, count, self.problem.size), np.float32))
-        # Adam's running mean and mean square for each of λ, log d, log ρ and s.
-        self._moments, self._steps = np.zeros((4, 2, count, size), np.float32), 0
+        self._problem, self._state, self._ages = (
+            profile.standardized,
+            hints.quadratic,
+            hints.iterations,
+        )
+        units, count, lead = self._problem.units, len(relaxation), hints.lead
+        (middle, half), size = relaxation.ranges(), relaxation.problem.size
+        self._nodes = _Nodes(
+            lead=lead,
+            cutoff=(relaxation.lower[np.arange(count), lead] - units.centre[lead]).astype("f4"),
+            middle=((middle - units.middle) / units.half).astype("f4"),
+            half=(half / units.half).astype("f4"),
+            moments=Moments(*np.zeros((2, count, 2 * (size + units.half.size)), "f4")),
+            steps=np.zeros(count, np.int64),
+            norms=np.zeros((count, self._problem.takes_cut.size)),
+            margin=np.full(count, _NORM_MARGIN),
+            gap=np.full(count, np.inf),
+        )
+        self._segments = segments_of(relaxation, self._problem)
+        self.usage, self.gap = Usage(*np.zeros((5, count, size), "f4")), self._nodes.gap
 
-    def of(self, hints: Hints, rows: Array) -> "QuadraticDescent":
-        """The same descent for some of its nodes, which have these hints."""
-        assert hints.quadratic is not None
-        part = copy.copy(self)
-        part.hints, part.state, part.half = hints, hints.quadratic, self.half[rows]
-        part.segments, part.usage = rows_of(self.segments, rows), rows_of(self.usage, rows)
-        part._moments = self._moments.take(rows, axis=2)
-        return part
-
-    @property
-    def duals(self) -> Array:
-        duals = self.state.duals[:, self.problem.inputs :] * self.inverse_unit
-        duals[np.arange(len(duals)), self.hints.lead] = 1
-        return duals
-
-    def cuts(self, relaxation: Relaxation) -> QuadraticCuts:
-        """In the problem's own units, each scaled by its largest eigenvalue."""
-        profile, state, (middle, half) = self.profile, self.state, relaxation.ranges()
-        rows = np.exp(state.log_d[:, self.problem.inputs :] / 2) * self.inverse_unit
-        columns = self.half / np.sqrt(np.exp(state.log_rho).clip(1e-30, 1e30))
-        norms = np.zeros((len(rows), len(self.problem.stages)))
-        for number, stage in profile.quadratic_stages.items():
-            scaled = profile.single_weights[number] * columns[:, None, stage.reads]
-            gram = smaller_gram(scaled * rows[:, stage.neurons, None])
-            norms[:, number] = np.linalg.eigvalsh(np.where(np.isfinite(gram), gram, 0))[:, -1]
-        centres = (middle + half * state.centres).astype(np.float32)
-        return QuadraticCuts(norms * (1 + _NORM_ERROR), rows, columns, centres)
-
-    def run(self, iterations: int, deadline: Deadline) -> None:
-        for _ in range(iterations):
+    def run(self, rows: Array, iterations: int, deadline: Deadline) -> int:
+        """A node stops once its gap is gone. Returns the iterations of all."""
+        nodes, before = self._nodes, self._nodes.steps.sum()
+        shared = self._problem, self._segments, nodes, self._state, self._ages, self.usage
+        for node in rows:
             if not deadline.passed:
-                self._step()
+                _descend(node, iterations, *shared)
+        return int(nodes.steps.sum() - before + rows.size)
 
-    def _step(self) -> None:
-        profile, state, settings = self.profile, self.state, self.profile.settings
-        inputs, weights = self.problem.inputs, self.problem.pulled_back(self.duals)
-        decay = (1 / (1 + self.hints.iterations / settings.half_life)).astype(np.float32)
-        d, shares = np.exp(state.log_d[:, inputs:]) * profile.is_quadratic, np.exp(state.log_rho)
-        rho, centres, spectra = np.zeros_like(shares), self._forward(state.centres), []
-        for number, stage in profile.quadratic_stages.items():
-            spectra.append((stage, *self._spectrum(number, d, shares)))
-            rho[:, stage.reads] += spectra[-1][1] * shares[:, stage.reads]
-        terms = Terms(self.hints.lead, weights * self.half, d, centres, rho)
-        t, squares, y, energy = means = no_means(terms)
-        smooth(self.segments, state, terms, settings.temperature * decay, means)
-
-        variance = squares - (t - centres) ** 2
-        drawn = d * variance + (rho * energy)[:, inputs:]
-        usage = np.sqrt(np.maximum(variance, 0)), y[:, inputs:], drawn
-        for mean, value in zip(self.usage, usage, strict=True):
-            mean += 0.2 * (value - mean)
-        on_duals, on_d, pulled = np.zeros((3, *rho.shape), np.float32)
-        on_duals[:, inputs:], on_d[:, inputs:] = self._forward(y) - t, -d * squares
-        on_rho, pull = rho * energy, d * (t - centres) * self.inverse_unit
-        for stage, largest, of_rows, of_columns in spectra:
-            budget = largest * (shares * energy)[:, stage.reads].sum(axis=1, keepdims=True)
-            on_d[:, stage.writes] += budget * of_rows
-            on_rho[:, stage.reads] -= budget * of_columns
-            pulled[:, stage.reads] += stage.weights.transpose(pull[:, stage.neurons])
-        gradients = on_duals, on_d, on_rho, pulled * self.half - rho * (y - state.centres)
-        self._steps += 1
-        self.hints.iterations += 1
-        decay *= min(self._steps / 3, 1)
-        parts = zip(state, gradients, self._moments, settings.quadratic_rates, strict=False)
-        for values, gradient, (mean, square), rate in parts:
-            _adam(self._steps, rate * decay, gradient, mean, square)
-            values -= gradient * state.scales if values is state.duals else gradient
-        np.clip(state.centres, -1, 1, out=state.centres)
-
-    def _forward(self, outputs: Array) -> Array:
-        """The sums, from the middle of those that interval arithmetic allows."""
-        sums, outputs = np.empty_like(self.usage.output), outputs * self.half
-        for stage in self.problem.all_stages:
-            stage.weights.apply(outputs[:, stage.reads], out=sums[:, stage.neurons])
-        return sums * self.inverse_unit
-
-    def _spectrum(self, number: int, d: Array, shares: Array) -> tuple[Array, Array, Array]:
-        """About a stage's largest eigenvalue, and each row's and column's share in it."""
-        stage = self.problem.stages[number]
-        rows = np.sqrt(d[:, stage.neurons]) * self.inverse_unit[stage.neurons]
-        columns = self.half[:, stage.reads] / np.sqrt(shares[:, stage.reads])
-        scaled = self.profile.single_weights[number] * columns[:, None]
-        scaled *= rows[:, :, None]
-        power = gram = smaller_gram(scaled)
-        for _ in range(self.profile.settings.squarings):
-            power = power / (np.einsum("nii->n", power)[:, None, None] + TINY)
-            power = power @ power
-        total = np.einsum("nii->n", power)[:, None] + TINY
-        near = np.einsum("nij,nij->ni", gram, power)
-        largest = near.sum(axis=1, keepdims=True)
-        if scaled.shape[1] <= scaled.shape[2]:
-            of_rows, of_columns = near, np.einsum("nij,nij->nj", power @ scaled, scaled)
-        else:
-            of_rows, of_columns = np.einsum("nij,nij->ni", scaled @ power, scaled), near
-        return largest / total, of_rows / (largest + TINY), of_columns / (largest + TINY)
+    def witness(self, rows: Array) -> tuple[Array, QuadraticCuts]:
+        """Their duals and cuts, in the problem's own units."""
+        units, state, nodes = self._problem.units, rows_of(self._state, rows), self._nodes
+        duals = (state.duals / units.reach).astype(np.float32)
+        duals[np.arange(rows.size), nodes.lead[rows]] = 1
+        columns = (nodes.half[rows] > 0) * units.half / np.sqrt(state.shares)
+        scales = np.sqrt(state.d) / units.reach, columns, units.middle + units.half * state.centres
+        margins = 1 + _WIDENING * nodes.margin[rows] * (nodes.gap[rows] >= 0)
+        nodes.margin[rows] *= _WIDENING  # should they be asked again
+        norms = nodes.norms[rows, :-1] * margins[:, None]
+        return duals, QuadraticCuts(norms, *(part.astype(np.float32) for part in scales))
 
 
-@kernel()
-def _adam(
-    step: int,
-    rates: Annotated[F32, "nodes"],
-    gradient: Annotated[F32, "nodes, quantities", OUT],
-    means: Annotated[F32, "nodes, quantities", OUT],
-    squares: Annotated[F32, "nodes, quantities", OUT],
+@kernel(allocates=True)
+def _forward(
+    problem: Standardized, outputs: Annotated[F32, "quantities"]
+) -> Annotated[F32, "neurons"]:
+    sums = np.empty(problem.first_neuron[-1], np.float32)
+    for stage in range(problem.takes_cut.size):
+        own, read, weights = parts_of(problem, stage)
+        np.dot(weights, outputs[read], sums[own])
+    return sums
+
+
+@kernel(allocates=True)
+def _backward(
+    problem: Standardized, duals: Annotated[F32, "neurons"]
+) -> Annotated[F32, "quantities"]:
+    pulled = np.zeros(problem.units.half.size, np.float32)
+    for stage in range(problem.takes_cut.size):
+        own, read, weights = parts_of(problem, stage)
+        part = pulled[read]
+        part += duals[own] @ weights
+    return pulled
+
+
+@kernel(allocates=True)
+def _weigh_cuts(
+    problem: Standardized,
+    d: Annotated[F32, "neurons"],
+    shares: Annotated[F32, "quantities"],
+    half: Annotated[F32, "quantities"],
+    margin: float,
+    basis: Annotated[F32, "vectors * neurons", OUT],
+    spectra: Annotated[_Spectra, OUT],
+) -> Annotated[F32, "quantities"]:
+    """ρ: each quantity's share, times the norms of the stages that read it."""
+    rows, columns, rho = np.sqrt(d), ONE / np.sqrt(shares), np.zeros_like(shares)
+    for i in range(half.size):
+        columns[i] = columns[i] if half[i] > 0 else ZERO
+    vectors = basis.size // d.size
+    for stage in np.flatnonzero(problem.takes_cut):
+        own, read, weights = parts_of(problem, stage)
+        flat = problem.transposed[problem.first_weight[stage] : problem.first_weight[stage + 1]]
+        largest = spectrum(
+            weights,
+            flat.reshape(weights.shape[::-1]),
+            rows[own],
+            columns[read],
+            basis[vectors * own.start : vectors * own.stop].reshape(vectors, len(weights)),
+            spectra.of_rows[own],
+            spectra.of_columns[stage, read],
+        )
+        norm = spectra.norms[stage] = np.float32(largest * (1 + margin))
+        for i in range(np.uint64(read.start), np.uint64(read.stop)):
+            rho[i] += norm * shares[i]
+    return rho
+
+
+@kernel(allocates=True)
+def _gradient(
+    problem: Standardized,
+    terms: Terms,
+    means: Means,
+    shares: Annotated[F32, "quantities"],
+    spectra: _Spectra,
+) -> Annotated[F32, "parameters"]:
+    on_duals, on_d = _forward(problem, means.y) - means.t, -terms.d * means.squares
+    on_s = _backward(problem, terms.d * (means.t - terms.c)) - terms.rho * (means.y - terms.s)
+    on_shares = terms.rho * means.energy
+    for stage in np.flatnonzero(problem.takes_cut):
+        own, read, _ = parts_of(problem, stage)
+        budget = np.float32(spectra.norms[stage]) * (shares[read] @ means.energy[read])
+        for i in range(np.uint64(read.start), np.uint64(read.stop)):
+            on_shares[i] -= budget * spectra.of_columns[stage, i]
+        for j in range(np.uint64(own.start), np.uint64(own.stop)):
+            on_d[j] += budget * spectra.of_rows[j]
+    return np.concatenate((on_duals, on_d, on_shares, on_s))
+
+
+@kernel(allocates=True)
+def _descend(
+    node: int,
+    iterations: int,
+    problem: Standardized,
+    segments: Segments,
+    nodes: Annotated[_Nodes, OUT],
+    state: Annotated[QuadraticDuals, OUT],
+    ages: Annotated[F64, "nodes", OUT],
+    usage: Annotated[Usage, OUT],
 ) -> None:
-    """Update the moments, and turn the gradient into the move."""
-    new, newer = np.float32(max(0.05, 1 / step)), np.float32(max(1 - _MOMENTUM, 1 / step))
-    for node, rate in enumerate(rates):
-        slope, mean, square = gradient[node], means[node], squares[node]
-        for i in range(slope.size):
-            mean[i] += newer * (slope[i] - mean[i])
-            square[i] += new * (slope[i] * slope[i] - square[i])
-            slope[i] = rate * mean[i] / (np.sqrt(square[i]) + np.float32(1e-18))
+    """It ends with an estimate for the duals as they are, and not with a step."""
+    duals, d, shares, s = state.duals[node], state.d[node], state.shares[node], state.centres[node]
+    middle, half, margin = nodes.middle[node], nodes.half[node], nodes.margin[node]
+    inputs, lead, norms, basis = (
+        s.size - d.size,
+        nodes.lead[node],
+        nodes.norms[node],
+        state.basis[node],
+    )
+    spectra = _Spectra(norms, np.zeros_like(d), np.zeros((norms.size, s.size), np.float32))
+    means = Means(np.empty_like(s), np.empty_like(s), np.empty_like(d), np.empty_like(d))
+    for _ in range(0 if ages[node] else _SETTLING):
+        _weigh_cuts(problem, d, shares, half, margin, basis, spectra)
+    is_child, closing = ages[node] > nodes.steps[node], 0
+    for left in range(iterations, -1, -1):
+        for i in range(s.size):
+            s[i] = min(max(s[i], middle[i] - half[i]), middle[i] + half[i])
+        rho = _weigh_cuts(problem, d, shares, half, margin, basis, spectra)
+        duals[lead] = problem.units.reach[lead]
+        mu = _backward(problem, duals)
+        duals[lead] = 0  # it cancels against the query
+        terms = Terms(mu, rho, s, duals, d, _forward(problem, s))
+        early = is_child * left / max(iterations, 1)
+        temperature = _FIRST_TEMPERATURE * (1 + _REHEATING * early) / (1 + ages[node] / _COOLING)
+        total = smooth_inputs(middle[:inputs], half[:inputs], terms, temperature, means)
+        total += smooth_neurons(segments, node, terms, state.scales[node], temperature, means)
+        nodes.gap[node] = total - nodes.cutoff[node]
+        closing = closing + 1 if nodes.gap[node] < 0 else 0
+        if not left or closing > _SETTLING:
+            note_stiffness(problem, rho, half, usage.stiffness[node])
+            return
+        if not closing:
+            size = (1 + _HASTE * early) / (1 + ages[node] / _SLOWING)
+            nodes.steps[node] += 1
+            ages[node] += 1
+            note_usage(terms, means, node, nodes.steps[node], usage)
+            gradient = _gradient(problem, terms, means, shares, spectra)
+            take_step(gradient, node, nodes.steps[node], ages[node], size, nodes.moments, state)

@@ -1,8 +1,8 @@
 """What each neuron's relaxation adds to a bound, and where to split.
 
 A neuron's own share is its hull's height over the graph, times its weight μ, as in BaBSR. It also
-inherits the later neurons' shares, as far as its range widens theirs. Under quadratic cuts, what
-counts is how much of them a neuron uses.
+inherits the later neurons' shares, as far as its range widens theirs. Under quadratic cuts,
+`duals/usage.py` chooses.
 """
 
 from typing import Annotated, NamedTuple
@@ -16,7 +16,7 @@ from stairverify.proof.relaxation import END, FIRST_CORNER, START, Graphs, Relax
 from stairverify.proof.tree import Tree
 from stairverify.search.bounding import Bounded
 from stairverify.search.duals.hulls import ABOVE, BELOW, ONE, TINY, ZERO, Hulls
-from stairverify.search.duals.quadratic import Usage
+from stairverify.search.duals.usage import split_by_usage
 from stairverify.search.hints import Batch
 from stairverify.search.profile import Profile
 
@@ -47,8 +47,6 @@ def gap_shares(bounded: Bounded, profile: Profile) -> Shares:
     graphs, problem, (count, size) = bounded.relaxation.graphs, profile.problem, bounded.t.shape
     own = np.empty((count, 3, size), np.float32)
     _own_shares(bounded.hulls, graphs, bounded.weights, bounded.t, own)
-    if bounded.usage is not None:
-        own *= bounded.usage.spread[:, None]
     most, inherited = own.max(axis=1), np.zeros((count, size), np.float32)
     for stage in reversed(problem.stages):
         start, stop = (
@@ -103,10 +101,8 @@ def choose_splits(bounded: Bounded, profile: Profile) -> tuple[Array, Array]:
         shares, bounded.hulls, *moving, relaxation.graphs, problem.corners.left, splits
     )
     if bounded.usage is not None:
-        undecided, place = _most_undecided(relaxation, bounded.usage)
-        # With many levels, the corners where they end matter more than any step between.
-        is_coarse = relaxation.thresholds[rows, undecided] <= settings.coarse_thresholds
-        neuron, at = np.where(is_coarse, undecided, neuron), np.where(is_coarse, place, at)
+        facts = profile.standardized.units, bounded.hints.quadratic_gap, relaxation.graphs
+        split_by_usage(bounded.usage, *facts, problem.corners.left, neuron, at)
     quantity = neuron + problem.inputs
     if 0 < problem.inputs <= settings.split_inputs:
         gaps = _gaps_of_inputs(relaxation)
@@ -126,20 +122,6 @@ def choose_splits(bounded: Bounded, profile: Profile) -> tuple[Array, Array]:
         middles = np.broadcast_to(relaxation.box[0], on_inputs.shape)[rows, best]
         quantity, at = np.where(better, best, quantity), np.where(better, middles, at)
     return quantity, at
-
-
-def _most_undecided(relaxation: Relaxation, usage: Usage) -> tuple[Array, Array]:
-    """The neuron that draws most on the quadratic cuts, and the breakpoint at its mean output.
-
-    The relaxation has it on both sides of that at once, so both children's bounds fall.
-    """
-    thresholds = relaxation.thresholds
-    neuron = np.where(thresholds > 0, np.nan_to_num(usage.drawn), -np.inf).argmax(axis=1)
-    chosen = np.arange(neuron.size), neuron
-    share = (np.nan_to_num(usage.output[chosen]).clip(-1, 1) + 1) / 2
-    passed = np.ceil(share * thresholds[chosen]).astype(np.int64)
-    piece = relaxation.graphs.first[chosen] + np.minimum(passed.clip(1), thresholds[chosen])
-    return neuron, relaxation.problem.corners.left[piece]
 
 
 def split_off_grid(tree: Tree, leaf: Bounded, x: Array) -> Batch | None:
@@ -165,7 +147,7 @@ def split(
             grid.step > 0, grid.between_points(at[on_input], *limits), at[on_input]
         )
     on_neurons = np.flatnonzero(np.tile(~on_input, 2))
-    hints.is_split[on_neurons, np.tile(quantity, 2)[on_neurons] - problem.inputs] = True
+    hints.note_splits(on_neurons, np.tile(quantity, 2)[on_neurons] - problem.inputs)
     hints.visits[:] = 0
     return Batch(tree.split(bounded.relaxation, rows, quantity, at, trial), hints)
 

@@ -2,8 +2,8 @@
 
 If a level of the tree costs c and takes D off a gap G, what is left costs about `c · 2^(G/D)`.
 A round of tightening adds to both c and D, and rounds go on while they lower that estimate. D is
-measured as the search runs. Quadratic cuts make a node about a hundred times as dear, so a root's
-children keep them only if they took most of its gap.
+measured as the search runs. Quadratic cuts make a node about ten times as dear and take the place
+of its rounds, so it keeps them only while they take enough of its gap.
 """
 
 import numpy as np
@@ -20,6 +20,8 @@ from stairverify.search.timers import Timers
 _PLAIN_PASSES = 25  # what a node without a round costs
 _FEWEST_INPUTS = 8  # for quadratic cuts: with fewer, a box is too much like a ball for them to help
 _MEMORY = 0.7
+_MOST_RUNS = 50
+_EASY_BITS, _EASY_SHARE = 53, 0.1  # of patterns; and of a gap, for cuts to beat even so few
 
 
 class Effort:
@@ -70,22 +72,28 @@ class Effort:
 
     def deepen(self, bounded: Bounded) -> list[Bounded]:
         """The nodes after all that is worth doing, in batches with quadratic cuts or without."""
-        bounded = self._tighten_for_all(bounded)
-        parts = [bounded]
         if bounded.hints.quadratic is not None:
-            parts = self._with_quadratic_cuts(bounded.take_out(bounded.open))
-        elif (chosen := self._may_take_quadratic_cuts(bounded)).any():
-            roots = bounded.take_out(chosen)
-            start = first_duals(roots.relaxation, self.profile, roots.duals, roots.weights)
-            roots.hints.quadratic = start
-            parts += self._with_quadratic_cuts(roots)
-        plain = [part for part in parts if part.hints.quadratic is None and part.open.any()]
-        for part in plain:
-            self._measure_splits(part)
+            kept, plain = self._keep_cuts_that_pay(bounded.take_out(bounded.open))
+            return [kept, *self._narrow(plain)]
+        bounded = self._tighten_for_all(bounded)
+        if not (chosen := self._may_take_quadratic_cuts(bounded)).any():
+            return self._narrow(bounded)
+        # The cuts close many roots at once. For the others, they must beat tightening.
+        roots = bounded.take_out(chosen)
+        start = first_duals(roots.relaxation, self.profile, roots.duals, roots.weights)
+        roots.hints.quadratic = start
+        self._descend_with_cuts(roots)
+        narrowed = [part.take_out(part.open) for part in self._narrow(roots)]
+        return [*self._narrow(bounded), *(p for n in narrowed for p in self._keep_cuts_that_pay(n))]
+
+    def _narrow(self, bounded: Bounded) -> list[Bounded]:
+        if not bounded.open.any():
+            return []
+        bounded.usage = None
+        self._measure_splits(bounded)
         with self.phase("probes"):
-            plain = [each for part in plain for each in self._probe(part)]
-        with_cuts = [part for part in parts if part.hints.quadratic is not None]
-        return [*with_cuts, *(each for part in plain for each in self._tighten(part))]
+            parts = self._probe(bounded)
+        return [each for part in parts for each in self._tighten(part)]
 
     def _tighten_for_all(self, roots: Bounded) -> Bounded:
         """A round without any cutoff holds for all cases. It needs depth to beat DeepPoly."""
@@ -145,39 +153,46 @@ class Effort:
         own = gap_shares(bounded, profile)[0].max(axis=1)
         return roots & (2 * own @ profile.is_quadratic > bounded.hints.gap)
 
-    def _with_quadratic_cuts(self, bounded: Bounded) -> list[Bounded]:
-        """Run after run of the descent, while each takes enough off the gap."""
-        settings, hints, done = self.settings, bounded.hints, []
-        if not len(bounded):
-            return []
-        is_root, last = np.isinf(hints.quadratic_gap).all(), np.fmin(hints.quadratic_gap, hints.gap)
+    def _descend_with_cuts(self, bounded: Bounded) -> None:
+        """Run after run, while each takes enough off the gap."""
+        settings, hints, bounder = self.settings, bounded.hints, self.bounder
+        gap, last = hints.quadratic_gap, np.fmin(hints.quadratic_gap, hints.gap)
+        is_new, more = np.isinf(gap).all(), bounded.open
         hints.iterations = np.minimum(hints.iterations, settings.child_iterations)
-        descent, runs = QuadraticDescent(bounded.relaxation, hints, self.profile), 0
-        iterations = settings.root_run_iterations if is_root else settings.run_iterations
-        while True:
-            with self.phase("quadratic cuts"):
-                self.bounder.with_quadratic_cuts(bounded, descent, iterations)
-            gap, runs = bounded.hints.quadratic_gap, runs + 1
-            left = gap / bounded.hints.gap
-            more = last - gap > (settings.root_run_gain if is_root else settings.run_gain) * gap
-            if is_root and runs == 1:
-                more[:] = left.min() < 1.2
-            elif is_root:
-                # The gains shrink from run to run.
-                more &= gap - 3 * (last - gap) < settings.quadratic_share * bounded.hints.gap
-            more &= bounded.open & (not self.bounder.deadline.passed)
-            share = settings.quadratic_share if is_root else settings.child_share
-            keeps = left < (settings.enumerating_share if self._enumerates else share)
-            if (plain := bounded.open & ~more & ~keeps).any():
-                done.append(bounded.take_out(plain))
-                done[-1].hints.quadratic = done[-1].usage = None
-            if not more.any():
-                return [*done, bounded]
-            if not more.all():
-                done.append(bounded)
-                bounded = bounded.take_out(more)
-                descent = descent.of(bounded.hints, np.flatnonzero(more))
-            last = gap[more]
+        with self.phase("quadratic cuts"):
+            descent = QuadraticDescent(bounded.relaxation, hints, self.profile)
+            for run in range(_MOST_RUNS):
+                rows = np.flatnonzero(more)
+                bounder.with_quadratic_cuts(bounded, descent, rows, settings.run_iterations)
+                if is_new and not run:
+                    more &= (gap / hints.gap).min() < 1.2
+                else:
+                    gain = settings.root_run_gain if is_new else settings.run_gain
+                    # The gains shrink from run to run.
+                    more &= (last - gap > gain * gap) & self._pays(hints, gap - 3 * (last - gap))
+                more, last = more & bounded.open, gap.copy()
+                if not more.any() or bounder.deadline.passed:
+                    break
+            is_due = (gap < hints.gap) & (hints.depth % settings.proof_depths == 0)
+            bounder.prove_quadratic_cuts(bounded, descent, np.flatnonzero(bounded.open & is_due))
+
+    def _pays(self, hints: Hints, gap: Array) -> Array:
+        """Whether quadratic cuts that leave this gap are worth keeping."""
+        settings = self.settings
+        if self._enumerates:
+            bits = self.profile.root_bits - _EASY_BITS
+            return gap < max(settings.share_for_a_bit * bits, _EASY_SHARE) * hints.gap
+        share = settings.share_with_jumps if self.profile.has_jumps else settings.quadratic_share
+        return gap < np.where(hints.depth > 0, max(share, settings.child_share), share) * hints.gap
+
+    def _keep_cuts_that_pay(self, bounded: Bounded) -> tuple[Bounded, Bounded]:
+        """The nodes that keep their quadratic cuts, and the others."""
+        if len(bounded):
+            self._descend_with_cuts(bounded)
+        hints = bounded.hints
+        plain = bounded.take_out(bounded.open & ~self._pays(hints, hints.quadratic_gap))
+        plain.hints.quadratic = plain.usage = None
+        return bounded, plain
 
     def _tighten(self, bounded: Bounded) -> list[Bounded]:
         settings, few_inputs, done = self.settings, bool(self.profile.asked_inputs), [bounded]
@@ -187,11 +202,15 @@ class Effort:
             cost, gap = round_passes(bounded.relaxation, self.profile), bounded.hints.gap
             more = _halvings(gap, level, expected) * settings.round_eagerness
             more = more > np.log2(1 + cost / (_PLAIN_PASSES + rounds * cost))
-            # Through many dense stages, forward bounds miss most of what cancels.
+            if few_inputs and not self.profile.has_jumps:
+                # Forward bounds do it for less, but miss what cancels in many dense stages.
+                more &= self.profile.is_deep
             more |= few_inputs and self.profile.is_deep and not rounds
             # A root's first splits gain far more than the later ones.
             is_root = bounded.hints.depth == 0
             more |= is_root & (expected > settings.root_round_gain * gap) & (not few_inputs)
+            if bounded.hints.quadratic is not None:
+                more &= expected > settings.catching_up * (gap - bounded.hints.quadratic_gap)
             more &= bounded.open & (cost > 0)
             more &= is_root | (not self._enumerates)
             if not more.any():
