@@ -54,6 +54,8 @@ def feeds(first: ImportedModel, second: ImportedModel) -> tuple[np.dtype | None,
     common, theirs = (model.network.input_type for model in (first, second))
     if common is not None and theirs is not None and common.kind == theirs.kind == "f":
         common = np.result_type(common, theirs)
+    elif theirs is None and first.arithmetic == "runtime" and common == np.float32:
+        common = None  # a network without a type gets the values before the first one's cast
 
     def cast(model: ImportedModel, tensor: Input, is_scaled: bool = False) -> np.dtype | None:
         kind = model.network.input_type
