@@ -22,7 +22,9 @@ def with_quadratic_cuts(net, box, rival, iterations=100):
     ledger = Ledger(net, box, [Violation([rival], [0])])
     relax, hints, bounder = search_root(ledger, deeppoly(ledger).problem)
     root = bounder.leads(relax(), hints.writable(), bounder.settings.root_iterations)
-    root.hints.quadratic = first_duals(root.relaxation, bounder.profile, root.duals, root.weights)
+    root.hints.quadratic = first_duals(
+        root.relaxation, bounder.profile, root.hints.lead, root.duals, root.weights
+    )
     descent = QuadraticDescent(root.relaxation, root.hints, bounder.profile)
     bounder.with_quadratic_cuts(root, descent, np.arange(1), iterations)
     bounder.prove_quadratic_cuts(root, descent, np.arange(1))

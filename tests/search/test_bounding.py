@@ -16,7 +16,9 @@ from stairverify.search.policies.tightening import probe, tighten
 
 def add_quadratic_cuts(bounded, bounder, runs):
     relaxation, profile = bounded.relaxation, bounder.profile
-    bounded.hints.quadratic = first_duals(relaxation, profile, bounded.duals, bounded.weights)
+    bounded.hints.quadratic = first_duals(
+        relaxation, profile, bounded.hints.lead, bounded.duals, bounded.weights
+    )
     descent = QuadraticDescent(relaxation, bounded.hints, profile)
     for _ in range(runs):
         rows = np.flatnonzero(bounded.open)

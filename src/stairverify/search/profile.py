@@ -30,10 +30,13 @@ class Profile:
         self.asked_inputs = inputs * (inputs <= settings.few_inputs)  # those that rounds tighten
         # Quadratic cuts need a problem that fits dense matrices, and a stage with a small spectrum.
         weights = sum(math.prod(stage.weights.shape) for stage in stages)
+        self.only_pass_on = self._only_pass_on()
         self._takes_cut = [
-            weights <= _MOST_WEIGHTS and 0 < _proof_cost(stage) <= settings.eigenvalue_work
-            for stage in problem.stages
-        ] + [False]
+            weights <= _MOST_WEIGHTS
+            and 0 < _proof_cost(stage) <= settings.eigenvalue_work
+            and not idle
+            for stage, idle in zip(stages, self.only_pass_on, strict=True)
+        ]
         self.is_quadratic = np.repeat(self._takes_cut, [stage.size for stage in stages])
         lower, upper = problem.limits[:, inputs:]
         self.unit = np.maximum(upper / 2 - lower / 2, 1e-15)
@@ -69,17 +72,32 @@ class Profile:
         return bool((corners.above + corners.below > 1e-9 * np.abs(corners.above).max()).any())
 
     @cached_property
-    def is_all_steps(self) -> bool:
-        """Whether the first stage's levels fix everything, and the problem is small."""
-        problem, later = self.problem, self.problem.all_stages[1:]
-        if not later or any(stage.table.slope.any() for stage in problem.stages):
-            return False
-        reads_inputs = (s.reads.start < min(problem.inputs, s.reads.stop) for s in later)
-        return not any(reads_inputs) and problem.size <= _MOST_UNROLLED
+    def can_anneal(self) -> bool:
+        """Whether the problem is small, and some steps on many inputs fix all other steps."""
+        problem, firsts = self.problem, 0
+        is_step = np.zeros(problem.inputs + problem.size, dtype=bool)
+        for stage in (stage for stage in problem.stages if not stage.table.slope.any()):
+            if stage.reads.stop <= problem.inputs and self._is_coupled(stage):
+                firsts += stage.size
+            elif not is_step[stage.reads].all():
+                return False
+            is_step[stage.writes] = True
+        return 0 < firsts <= _MOST_COUPLED and problem.size <= _MOST_UNROLLED
 
     @cached_property
     def standardized(self) -> Standardized:
         return standardized(self.problem, self.unit, self._takes_cut)
+
+    def _only_pass_on(self) -> list[bool]:
+        """For each stage, whether no breakpoint lies in it, or between it and the objectives."""
+        problem, found = self.problem, []
+        leads_to_one = np.append(
+            np.zeros(problem.inputs), problem.neurons.last - problem.neurons.first
+        )
+        for stage in reversed(problem.all_stages):
+            found.append(not leads_to_one[stage.writes].any())
+            leads_to_one[stage.reads] += not found[-1]
+        return found[::-1]
 
     def _edges(self) -> Edges | None:
         """If the first stage takes Cayley cuts. On a dense one, quadratic cuts gain far more."""
@@ -102,25 +120,32 @@ class Profile:
             variances[stage.writes] *= share
         return sensitivity
 
-    def _coupling(self) -> Array:
-        """How the first stage's duals move its sums at the best corner; empty if it is not known.
-
-        With many inputs, each μ_i is about normal, and `Σ |μ_i| r_i` has the Hessian that is
-        returned here, divided by its own value.
-        """
-        stage = self.problem.all_stages[0]
+    def _is_coupled(self, stage: Stage) -> bool:
         size, reads = stage.weights.shape
         is_full = stage.weights.cost >= size * reads and size <= _MOST_COUPLED
-        if not self.problem.stages or reads <= self.settings.split_inputs or not is_full:
+        return is_full and reads > self.settings.split_inputs
+
+    def _coupling(self) -> Array:
+        """The first stage's; empty if it is not known."""
+        stage = self.problem.all_stages[0]
+        if not (self.problem.stages and self._is_coupled(stage)):
             return np.zeros((0, 0), np.float32)
         lower, upper = self.problem.box[:, stage.reads]
-        moves = stage.weights.dense * (upper / 2 - lower / 2)
-        spread = np.linalg.norm(moves / self.unit[:size, None], axis=0) + 1e-30
-        hessian = 2 / np.pi * spread.sum() * (moves / spread) @ moves.T
-        # Positive definite, even with equal neurons or with one that only rounding moves.
-        hessian += np.diag(_RIDGE * (hessian.diagonal() + self.unit[:size] ** 2))
-        is_single = np.abs(np.log10(hessian.diagonal())).max() < 30
-        return hessian.astype(np.float32) if is_single else np.zeros((0, 0), np.float32)
+        return coupling_of(stage.weights.dense * (upper / 2 - lower / 2), self.unit[: stage.size])
+
+
+def coupling_of(moves: Array, unit: Array) -> Array:
+    """How the duals of some sums move those at the best corner; empty if out of range.
+
+    With many inputs, each μ_i is about normal, and `Σ |μ_i| r_i` has the Hessian that is
+    returned here, divided by its own value. `moves` are the weights times r.
+    """
+    spread = np.linalg.norm(moves / unit[:, None], axis=0) + 1e-30
+    hessian = 2 / np.pi * spread.sum() * (moves / spread) @ moves.T
+    # Positive definite, even with equal neurons or with one that only rounding moves.
+    hessian += np.diag(_RIDGE * (hessian.diagonal() + unit**2))
+    is_single = np.abs(np.log10(hessian.diagonal())).max() < 30
+    return hessian.astype(np.float32) if is_single else np.zeros((0, 0), np.float32)
 
 
 def _proof_cost(stage: Stage) -> int:

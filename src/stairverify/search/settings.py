@@ -56,7 +56,7 @@ class Settings:
     run_iterations: int = 24
     child_iterations: float = 150  # the most that a child's duals count as having had
     eigenvectors: int = 8
-    proof_depths: int = 4  # a bound that leaves its node open is proved at every so many depths
+    unproved_share: float = 0.03  # of the linear gap: less gain is proved only if it closes a node
 
     # The effort. Gains are the shares of a gap that a round or run must take for one more.
     probe_optimism: float = 0.45  # the share of a cap's width that a probe is expected to leave

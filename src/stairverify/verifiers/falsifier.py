@@ -3,13 +3,15 @@
 import numpy as np
 
 from stairverify.model.arrays import Array
-from stairverify.search.attacks.annealing import can_anneal, input_between
+from stairverify.search.attacks.annealing import input_between
 from stairverify.search.attacks.gradient import Attack
+from stairverify.search.attacks.steps import first_sums
 from stairverify.search.bounding import Bounded, Bounder
 from stairverify.verifiers.first_look import attack
 from stairverify.verifiers.inquiry import Inquiry
 
 _PLAIN_ATTACK_AFTER = 1_200  # passes, so that it takes about a tenth of the time
+_LONG, _IF_FAR = 2e9, 0.2
 _TRIED = 4  # nodes of a batch
 _MOST_RUNS_AHEAD = 4  # times those of all other cases, for the one that has come nearest
 
@@ -24,12 +26,17 @@ class Falsifier:
         )
         self.is_blocked = False  # rounding alone can make a best input violate
         self._attacks: dict[int, Attack] = {}
-        self._work = 0.0
+        self._work, self._share = 0.0, self.settings.attack_share
 
     def near(self, bounded: Bounded) -> None:
         """Try the best nodes' maximizers and attack from there, within the share of the work."""
         bounder, rows = self.bounder, np.flatnonzero(bounded.open)
-        if not rows.size or not self._is_due():
+        if not rows.size:
+            return
+        # A long attack that ends further below zero than the bounds are above is likely in vain.
+        is_far = self.inquiry.deciding and -self.inquiry.lower > bounded.priority[rows].max()
+        self._share = self.settings.attack_share * (_IF_FAR if is_far and self._work > _LONG else 1)
+        if not self._is_due():
             return
         is_late = bounder.work > _PLAIN_ATTACK_AFTER * self.profile.work(2)
         if (
@@ -53,18 +60,20 @@ class Falsifier:
 
     def in_leaves(self, bounded: Bounded, rows: Array) -> None:
         """Look for an input in nodes with every level fixed, which is quicker than their LPs."""
-        if not (rows.size and can_anneal(self.profile)):
+        problem, relaxation = self.problem, bounded.relaxation
+        has_lines = any(stage.table.slope.any() for stage in problem.stages)
+        if has_lines or not (rows.size and self.profile.can_anneal):
             return
+        first = problem.stages[0]
         for row in rows[np.argsort(-bounded.priority[rows], kind="stable")][:_TRIED]:
-            first, relaxation = self.problem.stages[0], bounded.relaxation
             limits = relaxation.lower[row, first.neurons], relaxation.upper[row, first.neurons]
             self.bounder.count(first.size, 10)
-            if (x := input_between(self.profile, *limits)) is not None:
+            if (x := input_between(problem, first_sums(problem), *limits)) is not None:
                 self._offer(x)
                 return
 
     def _is_due(self) -> bool:
-        is_behind = self._work <= self.settings.attack_share * self.bounder.work
+        is_behind = self._work <= self._share * self.bounder.work
         return is_behind and not self.inquiry.finished
 
     def _choose(self, cases: list[int]) -> int:

@@ -15,7 +15,7 @@ from stairverify.model.shapes import F64, OUT
 from stairverify.proof.envelope import Corners
 from stairverify.proof.problem import Neurons
 from stairverify.proof.relaxation import locate
-from stairverify.search.attacks.annealing import Annealing, can_anneal
+from stairverify.search.attacks.annealing import Annealing
 from stairverify.search.profile import Profile
 
 STEPS = 30
@@ -48,7 +48,7 @@ class Attack:
     def run(self, hint: Array, enough: float, deadline: Deadline) -> float:
         """Improve `elite`, the best inputs so far. Returns the work, in multiplications."""
         profile, self.runs = self.profile, self.runs + 1
-        if self.runs % _CLIMB_EVERY == 1 or not can_anneal(profile):
+        if self.runs % _CLIMB_EVERY == 1 or not profile.can_anneal:
             self._keep(*self._climb(hint, enough, deadline))
             return 2 * STEPS * profile.work(3 * self.batch)
         self._annealing = self._annealing or Annealing(profile, self.targets, self.rng)

@@ -63,7 +63,7 @@ class _Spectra(NamedTuple):
 
 
 def first_duals(
-    relaxation: Relaxation, profile: Profile, linear: Array, weights: Array
+    relaxation: Relaxation, profile: Profile, lead: Array, linear: Array, weights: Array
 ) -> QuadraticDuals:
     """A start from linear duals, their μ, and the network's own values at the middle of the box."""
     problem, units, count = relaxation.problem, profile.standardized.units, len(relaxation)
@@ -77,12 +77,23 @@ def first_duals(
         if takes_cut:
             squares = (scale / units.reach[stage.neurons] ** 2) @ stage.weights.dense**2
             shares[:, stage.reads] += np.sqrt(squares) * units.half[stage.reads]
-    duals = np.nan_to_num(linear) * units.reach
-    duals[:, objectives], scales[:, objectives] = 0, units.reach[objectives]
+    # Steps of a dual whose best value is known would only add noise. Those are the duals of the
+    # objectives that have no cutoff, and with a single one, those that only pass it on.
+    duals, has_cutoff = (
+        np.nan_to_num(linear),
+        relaxation.lower[:, objectives] > problem.objectives.lower,
+    )
+    duals[:, objectives], scales[:, objectives] = 0, has_cutoff * units.reach[objectives]
+    duals[np.arange(count), lead] = 1
+    for stage, passes_on in reversed(list(zip(problem.stages, profile.only_pass_on, strict=False))):
+        if passes_on:
+            slopes = problem.corners.slope[problem.neurons.first[stage.neurons]]
+            duals[:, stage.neurons] = problem.pulled_back(duals)[:, stage.writes] * slopes
+            scales[:, stage.neurons] *= has_cutoff.sum(axis=1, keepdims=True) > 1
     vectors = profile.settings.eigenvectors
     basis = np.hstack([first_basis(vectors, stage.size).ravel() for stage in problem.all_stages])
     state = QuadraticDuals(
-        duals=duals,
+        duals=duals * units.reach,
         d=_FIRST_WEIGHT * scales * profile.is_quadratic,
         shares=shares + 1e-6 * shares.max(axis=1)[:, None] + TINY,
         centres=(values - units.middle) / units.half,
@@ -105,9 +116,10 @@ class QuadraticDescent:
         )
         units, count, lead = self._problem.units, len(relaxation), hints.lead
         (middle, half), size = relaxation.ranges(), relaxation.problem.size
+        cutoffs = relaxation.lower - relaxation.graphs.slack - relaxation.problem.neurons.rounding
         self._nodes = _Nodes(
             lead=lead,
-            cutoff=(relaxation.lower[np.arange(count), lead] - units.centre[lead]).astype("f4"),
+            cutoff=(cutoffs[np.arange(count), lead] - units.centre[lead]).astype("f4"),
             middle=((middle - units.middle) / units.half).astype("f4"),
             half=(half / units.half).astype("f4"),
             moments=Moments(*np.zeros((2, count, 2 * (size + units.half.size)), "f4")),

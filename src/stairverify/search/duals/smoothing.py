@@ -21,6 +21,7 @@ class Segments(NamedTuple):
     end: Annotated[F32, "nodes, segments, neurons"]
     slope: Annotated[F32, "nodes, segments, neurons"]
     intercept: Annotated[F32, "nodes, segments, neurons"]
+    slack: Annotated[F32, "nodes, neurons"]  # of its sum
 
 
 class Terms(NamedTuple):
@@ -43,7 +44,11 @@ class Means(NamedTuple):
 
 def segments_of(relaxation: Relaxation, problem: Standardized) -> Segments:
     most = min(int(relaxation.thresholds.max()) + 1, _MOST_SEGMENTS)
-    segments = Segments(*np.empty((4, len(relaxation), most, relaxation.problem.size), np.float32))
+    slack = (
+        relaxation.graphs.slack + 2 * relaxation.problem.neurons.rounding
+    ) / problem.units.reach
+    pieces = np.empty((4, len(slack), most, slack.shape[1]), np.float32)
+    segments = Segments._make([*pieces, slack.astype(np.float32)])
     _fill(relaxation.graphs, relaxation.problem.corners, problem.units, segments)
     return segments
 
@@ -152,6 +157,11 @@ def smooth_neurons(
             energy[j] += shares[j] * (y - s[j]) * (y - s[j])
     for j in range(size):
         total += best[j] + rho[j] * s[j] * s[j] - d[j] * c[j] * c[j]
+    start, end, slack = segments.start[node, 0], segments.end[node, most - 1], segments.slack[node]
+    for j in range(size):
+        total += slack[j] * (
+            abs(terms.duals[j]) + (d[j] + d[j]) * max(c[j] - start[j], end[j] - c[j])
+        )
     for moment in (mean, square, level, energy):
         for j in range(size):
             moment[j] /= mass[j]

@@ -80,7 +80,9 @@ class Effort:
             return self._narrow(bounded)
         # The cuts close many roots at once. For the others, they must beat tightening.
         roots = bounded.take_out(chosen)
-        start = first_duals(roots.relaxation, self.profile, roots.duals, roots.weights)
+        start = first_duals(
+            roots.relaxation, self.profile, roots.hints.lead, roots.duals, roots.weights
+        )
         roots.hints.quadratic = start
         self._descend_with_cuts(roots)
         narrowed = [part.take_out(part.open) for part in self._narrow(roots)]
@@ -173,7 +175,9 @@ class Effort:
                 more, last = more & bounded.open, gap.copy()
                 if not more.any() or bounder.deadline.passed:
                     break
-            is_due = (gap < hints.gap) & (hints.depth % settings.proof_depths == 0)
+            limits = bounded.relaxation.lower, bounded.relaxation.upper
+            low, high = (end[np.arange(gap.size), hints.lead] for end in limits)
+            is_due = high - low - gap > settings.unproved_share * hints.gap
             bounder.prove_quadratic_cuts(bounded, descent, np.flatnonzero(bounded.open & is_due))
 
     def _pays(self, hints: Hints, gap: Array) -> Array:

@@ -1,0 +1,95 @@
+"""A small problem as a network of steps alone, which is what annealing walks over."""
+
+from dataclasses import dataclass
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from stairverify.model.arrays import Array
+from stairverify.model.shapes import F32, F64, I64, Bool
+from stairverify.proof.problem import Problem
+
+_LEVELS_OF_A_LINE = 64
+
+
+class Steps(NamedTuple):
+    """The neurons that read the inputs come first, then the other hidden ones, then the targets."""
+
+    bias: Annotated[F64, "neurons"]
+    weights: Annotated[F32, "hidden neurons, neurons"]  # where each output goes:
+    start: Annotated[I64, "hidden neurons"]  # the first sum that it feeds,
+    stop: Annotated[I64, "hidden neurons"]  # and the one after its last
+    first: Annotated[I64, "hidden neurons"]  # its first and last piece
+    last: Annotated[I64, "hidden neurons"]
+    left: Annotated[F64, "pieces"]
+    levels: Annotated[F64, "pieces"]
+
+
+@dataclass(frozen=True, eq=False)
+class FirstSums:
+    """Those that read the inputs."""
+
+    weights: Annotated[F64, "first neurons, inputs"]
+    bias: Annotated[F64, "first neurons"]
+    slack: Annotated[F64, "first neurons"]
+    reach: Annotated[F64, "first neurons"]
+    is_line: Annotated[Bool, "first neurons"]  # what a target has from the inputs themselves
+
+
+def first_sums(problem: Problem) -> FirstSums:
+    """Of the first stage."""
+    stage, weights = problem.stages[0], np.zeros((problem.stages[0].size, problem.inputs))
+    weights[:, stage.reads] = stage.weights.dense
+    reach = stage.upper / 2 - stage.lower / 2 + 1e-15
+    return FirstSums(weights, stage.bias, stage.slack, reach, np.zeros(stage.size, dtype=bool))
+
+
+def steps_around(problem: Problem, targets: Array, x: Array) -> tuple[Steps, FirstSums]:
+    """Every other neuron is replaced by its line at x, such as those of a float twin.
+
+    What a target then has from the inputs themselves becomes one more neuron, with fine steps.
+    """
+    inputs, corners = problem.inputs, problem.corners
+    weights, bias = np.zeros((problem.size, inputs + problem.size)), problem.neurons.bias.copy()
+    values, stepped = np.append(x, np.zeros(problem.size)), list[int]()
+    for stage in problem.all_stages:
+        weights[stage.neurons, stage.reads] = stage.weights.dense
+    for stage in problem.stages:
+        own = weights[stage.neurons]
+        piece = stage.table.locate(sums := own @ values + bias[stage.neurons])
+        values[stage.writes] = stage.table.value(piece, sums)
+        if not stage.table.slope.any():
+            stepped += range(stage.neurons.start, stage.neurons.stop)
+            continue
+        readers, slopes = weights[:, stage.writes].copy(), stage.table.slope[piece]
+        bias += readers @ (slopes * bias[stage.neurons] + stage.table.intercept[piece])
+        weights[:, stage.writes] = 0
+        weights += (readers * slopes) @ own
+
+    hidden, on_inputs = np.array(stepped), weights[:, :inputs]
+    is_first, lines = on_inputs[hidden].any(axis=1), targets[on_inputs[targets].any(axis=1)]
+    firsts, order = (
+        np.r_[hidden[is_first], lines],
+        np.r_[hidden[is_first], lines, hidden[~is_first]],
+    )
+    is_line, rows = np.isin(order, lines), np.r_[order, targets]
+    fanout = weights[rows][:, inputs + order].T.astype(np.float32, order="C")
+    fanout[is_line, order.size :] = lines[:, None] == targets
+    fanout[:, : firsts.size], bias = 0, bias[rows] * np.r_[~is_line, np.ones(targets.size)]
+    middle, half = problem.box.mean(axis=0), np.ptp(problem.box, axis=0) / 2
+    reach = np.abs(on_inputs[firsts]) @ half + 1e-15
+    fine = np.outer(reach[is_line[: firsts.size]], np.linspace(-1, 1, _LEVELS_OF_A_LINE))
+    fine = (fine + (on_inputs[lines] @ middle)[:, None]).ravel()
+    first, last = problem.neurons.first[order], problem.neurons.last[order]
+    first[is_line] = corners.left.size + _LEVELS_OF_A_LINE * np.arange(lines.size)
+    last[is_line] = first[is_line] + _LEVELS_OF_A_LINE - 1
+    ends = (fanout != 0).argmax(axis=1), rows.size - (fanout != 0)[:, ::-1].argmax(axis=1)
+    pieces = first, last, np.append(corners.left, fine), np.append(corners.intercept, fine)
+    sums = FirstSums(
+        on_inputs[firsts],
+        bias[: firsts.size],
+        problem.neurons.slack[firsts],
+        reach,
+        is_line[: firsts.size],
+    )
+    return Steps(bias, fanout, *ends, *pieces), sums
