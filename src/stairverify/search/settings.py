@@ -41,6 +41,7 @@ class Settings:
     lead_iterations: int = 3
     patient_iterations: int = 10
     query_iterations: int = 4
+    more_root_iterations: int = 8  # at most; each round of a root gets one more than the last
     probe_iterations: int = 2
     cayley_sweeps: int = 2
     leaf_visits: int = 2  # with more iterations each, before an LP takes over
@@ -68,7 +69,7 @@ class Settings:
     run_gain: float = 0.8
     # Of the linear gap: what the cuts may leave of a root's, and of a child's, to be kept. Rounds
     # gain far less against jumps.
-    quadratic_share: float = 0.4
+    quadratic_share: float = 0.7
     share_with_jumps: float = 0.9
     child_share: float = 0.8
     catching_up: float = 0.15  # of what the cuts gain on a root, that a round must gain as well

@@ -213,7 +213,7 @@ class Effort:
             # A root's first splits gain far more than the later ones.
             is_root = bounded.hints.depth == 0
             more |= is_root & (expected > settings.root_round_gain * gap) & (not few_inputs)
-            if bounded.hints.quadratic is not None:
+            if bounded.hints.quadratic is not None and self.profile.has_jumps:
                 more &= expected > settings.catching_up * (gap - bounded.hints.quadratic_gap)
             more &= bounded.open & (cost > 0)
             more &= is_root | (not self._enumerates)
@@ -221,7 +221,7 @@ class Effort:
                 break
             part = bounded.take_out(more)
             before, recent = part.hints.gap.copy(), part.hints.recent_drop
-            tighten(part, self.bounder, self.rng)
+            tighten(part, self.bounder, self.rng, earlier=rounds)
             iterations = 2 * settings.lead_iterations
             bounded = self.bounder.leads(part.relaxation, part.hints, iterations, part.hulls)
             expected = _drop(before, bounded)

@@ -25,10 +25,19 @@ def round_passes(relaxation: Relaxation, profile: Profile) -> Array:
     return _affordable(relaxation, profile) * _passes_for_a_neuron(profile)
 
 
-def tighten(bounded: Bounded, bounder: Bounder, rng: np.random.Generator, cases: int = 1) -> None:
-    """One round, stage by stage, so that each has the limits that were just found before it."""
+def tighten(
+    bounded: Bounded, bounder: Bounder, rng: np.random.Generator, cases: int = 1, earlier: int = 0
+) -> None:
+    """One round, stage by stage, so that each has the limits that were just found before it.
+
+    The nodes have had so many `earlier` rounds in this visit.
+    """
     relaxation, problem = bounded.relaxation, bounder.problem
     asked = _worth_asking(bounded, bounder.profile, rng, cases)
+    iterations = bounder.settings.query_iterations
+    if bounder.profile.is_deep and not bounded.hints.depth.any():
+        # Once such a root's limits have settled, only better duals narrow them further.
+        iterations += min(earlier, bounder.settings.more_root_iterations)
     ends = [0, *(stage.first_output for stage in problem.all_stages)]
     for number, (start, stop) in enumerate(itertools.pairwise(ends)):
         node, quantity = np.nonzero(asked[:, start:stop] & ~relaxation.empty[:, None])
@@ -39,7 +48,7 @@ def tighten(bounded: Bounded, bounder: Bounder, rng: np.random.Generator, cases:
             aims = np.full(sides.size, np.inf)
             if number:
                 aims = hulls.t[queries.node, END, queries.quantity - problem.inputs]
-            bounder.queries(bounded, queries, bounder.settings.query_iterations, aims)
+            bounder.queries(bounded, queries, iterations, aims)
             bounder.tree.refresh(relaxation, max(number - 1, 0))
             bounder.count(len(asked), 4)
 
