@@ -20,9 +20,11 @@ from stairverify.search.profile import Profile
 
 STEPS = 30
 _CLIMB_EVERY = 4  # runs, where the others can be walks
-_BATCH_ENTRIES, _LARGEST_BATCH = 2**15, 24
+_BATCH_ENTRIES, _LARGEST_BATCH, _LARGEST_FOR_FEW = 2**15, 24, 96
 # Each climb draws its first step, in box widths, and its window, as a share of a neuron's bounds.
 _FIRST_STEPS, _WINDOWS = (0.1, 2.5), (0.03, 0.3)
+# With few inputs the best one is seldom a corner. Without jumps, the exact slope tells most.
+_STEPS_FOR_FEW, _WINDOWS_WITHOUT_JUMPS = (0.005, 2.5), (0.0003, 0.3)
 _WINDOW_SPREAD, _LAST_WINDOW = 0.4, 0.05
 
 
@@ -37,8 +39,11 @@ class Attack:
             rng,
         )
         self.lower, self.upper = problem.box
-        self.batch = int(
-            np.clip(_BATCH_ENTRIES // (problem.inputs + problem.size), 3, _LARGEST_BATCH)
+        most = _LARGEST_FOR_FEW if profile.asked_inputs else _LARGEST_BATCH
+        self.batch = int(np.clip(_BATCH_ENTRIES // (problem.inputs + problem.size), 3, most))
+        self._ranges = (
+            _STEPS_FOR_FEW if profile.asked_inputs else _FIRST_STEPS,
+            _WINDOWS if profile.has_jumps else _WINDOWS_WITHOUT_JUMPS,
         )
         self.elite = np.tile(self.lower / 2 + self.upper / 2, (self.batch // 3, 1))
         self.elite_margins = np.full(len(self.elite), -np.inf)
@@ -69,7 +74,7 @@ class Attack:
         x[:kept], x[kept : 2 * kept] = self.elite, hint
         step, window = (
             np.exp(rng.uniform(np.log(least), np.log(most), (self.batch, 1)))
-            for least, most in (_FIRST_STEPS, _WINDOWS)
+            for least, most in self._ranges
         )
         step[2 * kept :] = _FIRST_STEPS[1]
         window = window * rng.lognormal(0, _WINDOW_SPREAD, (self.batch, self.problem.size))
