@@ -79,7 +79,7 @@ def run(options: argparse.Namespace) -> None:
         answer = Answer("timeout", options.arithmetic)
     print(answer)
     if answer.reason == "rounding":
-        show_notes([_BLOCKED])
+        show_notes([_BLOCKED + ", or --runtime" * (answer.runtime is None)])
     if options.certificates is not None:
         folder = Path(options.certificates)
         show_notes(certificate_notes(folder, answer.certificates, answer.uncertified))
