@@ -29,12 +29,12 @@ from stairverify.journal import Journal, intact
 
 ROOT = {"nodes": 1, "root_rounds": 5, "per_round": None, "min_violation": 0.01, "max_terms": None}
 ROOT |= {"relaxation": None}
+UNLIMITED = dict.fromkeys(["nodes", "root_rounds", "node_rounds"])
 KEPT = "bound", "one-row", "neuron-rows", "ageing-rows"
 POLICIES = {
     # What is kept of cayley-lp, with no callback; and then callbacks alone.
     **{kept: {"relaxation": kept, "nodes": 0} for kept in KEPT},
-    "paper": ROOT
-    | {"nodes": None, "root_rounds": None, "node_rounds": None, "min_violation": 1e-6},
+    "paper": ROOT | UNLIMITED | {"min_violation": 1e-6},
     "every-node": ROOT | {"nodes": None},
     "root": ROOT,
     "root-long": ROOT | {"root_rounds": 20},
