@@ -186,7 +186,7 @@ def test_two_softmaxes_are_compared_by_their_probabilities(tmp_path):
         )
     assert (near.status, far.status) == ("robust", "unsafe")
     assert shifted.status != "unsafe"
-    assert near.attained <= near.difference <= 0.06 < far.attained < 1
+    assert near.attained <= near.difference <= 0.06 < far.attained < far.difference <= 1
 
 
 @pytest.mark.parametrize(

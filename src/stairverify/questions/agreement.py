@@ -96,6 +96,7 @@ class _Goal:
         verdict, difference = self._verdict(model, box, method, deadline, options)
         if difference == math.inf:
             difference = _difference(model, box, only, deadline)
+        difference = min(difference, 1.0) if model.are_probabilities else difference
         found = [x for x in (box.nominal, verdict.counterexample) if x is not None]
         gaps = (np.subtract(*np.split(model.replay(x), 2))[list(only)] for x in found)
         attained = max(float(np.abs(gap).max()) for gap in gaps) if model.has_values else 0.0

@@ -84,3 +84,4 @@ class Settings:
     inheritance: float = 3
     moving: float = 4
     input_share: float = 8
+    coarse_thresholds: int = 9  # up to so many, steps are split by their draw on quadratic cuts

@@ -11,7 +11,8 @@ from stairverify.verifiers.first_look import attack
 from stairverify.verifiers.inquiry import Inquiry
 
 _PLAIN_ATTACK_AFTER = 1_200  # passes, so that it takes about a tenth of the time
-_LONG, _IF_FAR = 2e9, 0.2
+_LONG = 2e9  # work, after which the share may be so many times as large
+_SHARES, _EVEN_ODDS = (0.2, 5), 3
 _TRIED = 4  # nodes of a batch
 _MOST_RUNS_AHEAD = 4  # times those of all other cases, for the one that has come nearest
 
@@ -33,9 +34,10 @@ class Falsifier:
         bounder, rows = self.bounder, np.flatnonzero(bounded.open)
         if not rows.size:
             return
-        # A long attack that ends further below zero than the bounds are above is likely in vain.
-        is_far = self.inquiry.deciding and -self.inquiry.lower > bounded.priority[rows].max()
-        self._share = self.settings.attack_share * (_IF_FAR if is_far and self._work > _LONG else 1)
+        if self.inquiry.deciding and self._work > _LONG:
+            # The verdict is likely that of the side which is nearer to zero.
+            odds = bounded.priority[rows].max() / max(-self.inquiry.lower, 1e-300)
+            self._share = self.settings.attack_share * np.clip(odds / _EVEN_ODDS, *_SHARES)
         if not self._is_due():
             return
         is_late = bounder.work > _PLAIN_ATTACK_AFTER * self.profile.work(2)

@@ -2,7 +2,7 @@
 
 A neuron's own share is its hull's height over the graph, times its weight μ, as in BaBSR. It also
 inherits the later neurons' shares, as far as its range widens theirs. Under quadratic cuts,
-`duals/usage.py` chooses.
+`duals/usage.py` chooses among coarse steps.
 """
 
 from typing import Annotated, NamedTuple
@@ -100,9 +100,13 @@ def choose_splits(bounded: Bounded, profile: Profile) -> tuple[Array, Array]:
     _best_breakpoints(
         shares, bounded.hulls, *moving, relaxation.graphs, problem.corners.left, splits
     )
-    if bounded.usage is not None:
+    if bounded.usage is not None and profile.has_jumps:
         facts = profile.standardized.units, bounded.hints.quadratic_gap, relaxation.graphs
-        split_by_usage(bounded.usage, *facts, problem.corners.left, neuron, at)
+        drawing, tail = neuron.copy(), at.copy()
+        split_by_usage(bounded.usage, *facts, problem.corners.left, drawing, tail)
+        # With many levels, the corners where they end matter more than any tail.
+        is_coarse = relaxation.thresholds[rows, drawing] <= settings.coarse_thresholds
+        neuron, at = np.where(is_coarse, drawing, neuron), np.where(is_coarse, tail, at)
     quantity = neuron + problem.inputs
     if 0 < problem.inputs <= settings.split_inputs:
         gaps = _gaps_of_inputs(relaxation)
