@@ -10,7 +10,6 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import stairverify as sv
-from stairverify.experiment.feed import Feed
 
 EPSILONS = (0.008, 0.016, 0.024, 0.032)
 
@@ -27,7 +26,8 @@ def parser(description, images):
 
 def instances(options):
     """Yield (network name, ε, image number) with the arguments of `verify`."""
-    from stairverify.experiment import datasets  # an older checkout lacks it
+    from stairverify.experiment import datasets  # an older checkout lacks these
+    from stairverify.experiment.feed import Feed
 
     pixels, labels = datasets.read(options.mnist, "test")
     for path in options.networks:

@@ -1,6 +1,7 @@
 """How much faster `auto` goes with more threads, on the hard instances that take it a while.
 
-It needs as many idle cores as threads.
+A first pass on one core finds those, and goes on from its journal. The second needs as many idle
+cores as threads.
 """
 
 import argparse
@@ -8,37 +9,42 @@ import statistics
 from pathlib import Path
 
 from hard_set import NETWORKS, REPORTING, question
-from instances import load_search, require_agreement
+from instances import Journal, load_search, require_agreement
 from threadpoolctl import threadpool_limits
 
 import stairverify as sv
 
-SLOW = 0.5  # seconds on one thread
+SLOW = 5  # seconds on one thread
+# Few of the hard set end between that and the limit.
+MORE = [("dorefa2-2x256", image) for image in range(100, 130)]
 
 
 def main():
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("data", type=Path, help="the folder of outside data")
+    arguments.add_argument("journal", type=Path, help="it may be that of hard_instances.py")
     arguments.add_argument("--threads", type=int, default=2)
-    arguments.add_argument("--time-limit", type=float, default=5, help="for one thread")
+    arguments.add_argument("--time-limit", type=float, default=10, help="of the first pass")
     options = arguments.parse_args()
     threadpool_limits(1)
     load_search()
-    ratios = []
+    journal, limit, slow, ratios = Journal(options.journal), options.time_limit, [], []
+    for key in [(name, image) for name in NETWORKS for image in REPORTING] + MORE:
+        entry = journal.verify(key, question(options.data, *key), "auto", limit)
+        if entry["status"] != "unknown" and entry["seconds"] > SLOW:
+            slow.append(key)
     print("| Network | Image | One thread, s | Times as fast |")
-    for name in NETWORKS:
-        for image in REPORTING:
-            asked = question(options.data, name, image)
-            one = sv.verify(*asked, time_limit=options.time_limit, progress=False)
-            seconds = one.statistics.seconds
-            if one.status == "unknown" or seconds < SLOW:
-                continue
-            limit = 10 * options.time_limit
-            many = sv.verify(*asked, time_limit=limit, threads=options.threads, progress=False)
-            require_agreement(name, [one.status, many.status])
-            ratios.append(seconds / many.statistics.seconds)
-            print(f"| {name} | {image} | {seconds:.1f} | {ratios[-1]:.2f} |", flush=True)
-    print(f"| Median of {len(ratios)} | | | {statistics.median(ratios):.2f} |")
+    for name, image in slow if options.threads > 1 else ():
+        asked = question(options.data, name, image)
+        one, many = (
+            sv.verify(*asked, time_limit=10 * limit, threads=threads, progress=False)
+            for threads in (1, options.threads)
+        )
+        require_agreement(name, [one.status, many.status])
+        ratios.append((seconds := one.statistics.seconds) / many.statistics.seconds)
+        print(f"| {name} | {image} | {seconds:.1f} | {ratios[-1]:.2f} |", flush=True)
+    if ratios:
+        print(f"| Median of {len(ratios)} | | | {statistics.median(ratios):.2f} |")
 
 
 if __name__ == "__main__":

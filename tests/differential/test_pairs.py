@@ -2,6 +2,7 @@
 
 import itertools
 import warnings
+from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
@@ -11,6 +12,7 @@ from differential.harness import (
     FREE,
     OFFSETS,
     REACH,
+    Subject,
     Tally,
     _images_near_a_boundary,
     moved_by,
@@ -23,10 +25,34 @@ from stairverify.formats import matching
 SIZE = onnx_families.SIZE
 
 
+class Model(NamedTuple):
+    """With the scale and zero point of its input and its output; no scale for floats."""
+
+    subject: Subject
+    takes: tuple[float, int] = (0, 0)
+    gives: tuple[float, int] = (0, 0)
+
+    def fed(self, values):
+        """Exactly, and as applications quantize their inputs in single precision."""
+        (scale, zero), x = self.takes, np.float32(values)
+        if not scale:
+            return [values]
+        ways = x / np.float64([[scale]]), x / np.float32(scale), x * np.float32(1 / scale)
+        levels = [np.rint(way) + zero for way in ways] + [np.rint(ways[1] + np.float32(zero))]
+        return list({each.tobytes(): each for each in np.clip(levels, *self.subject.input_range)}.values())
+
+    def outputs(self, *feeds):
+        return [real(run(x), *self.gives) for x in feeds for run in self.subject.runtimes]
+
+
+def real(levels, scale, zero):
+    return (scale or 1) * (levels.astype(float) - zero)
+
+
 def from_onnxruntime(architecture, seed, folder):
     quantized = onnx_families.quantized(architecture, seed, folder)
     original = onnx_families.in_onnxruntime(folder / "float.onnx", quantized.input_range)
-    return [(original, lambda y: y), (quantized, lambda y: y)]
+    return [Model(original), Model(quantized)]
 
 
 def from_the_converter(architecture, seed, folder):
@@ -39,21 +65,23 @@ def from_the_converter(architecture, seed, folder):
         (folder / name).mkdir()
         with mock.patch.object(tflite_families, "TYPES", [kind] * 4):
             subject = tflite_families.converted(architecture, 8 * (seed // 3), folder / name)
-        (output,) = tflite_families.litert.Interpreter(str(subject.source)).get_output_details()
-        scale, zero = output["quantization"]
-        found.append((subject, lambda y, s=scale or 1, z=zero: s * (y.astype(float) - z)))
+        interpreter = tflite_families.litert.Interpreter(str(subject.source))
+        ends = interpreter.get_input_details() + interpreter.get_output_details()
+        found.append(Model(subject, *(end["quantization"] for end in ends)))
     return found
 
 
 def examine(models, seed, questions):
     """Odd seeds put the quantized model first. Counterexamples must hold in the first runtimes."""
     rng, tally = np.random.default_rng(seed), Tally()
-    (first, _), _ = models = models[:: (1, -1)[seed % 2]]
+    leading, second = models = models[:: (1, -1)[seed % 2]]
+    first = leading.subject
     with warnings.catch_warnings(action="ignore"):
-        nets = [sv.load(subject.source) for subject, _ in models]
+        nets = [sv.load(model.subject.source) for model in models]
 
     def outputs(pixels):
-        return [[real(run(s.scaled(pixels))) for run in s.runtimes] for s, real in models]
+        x = first.scaled(pixels)
+        return leading.outputs(x), second.outputs(*second.fed(real(x, *leading.takes)))
 
     images = itertools.islice(_images_near_a_boundary(first, SIZE, rng), questions)
     for number, (pixels, _, free) in enumerate(images):
@@ -102,13 +130,18 @@ def test_the_sweep(family, architecture, seed, tmp_path):
     examine(family(architecture, seed, tmp_path), seed, 12).require_right(0.3)
 
 
+def test_pixels_that_lie_on_the_ties_of_the_second_input(tmp_path, monkeypatch):
+    models = from_the_converter("dense", 4, tmp_path)
+    examine(models, 4, 2).require_right(0.3)
+    monkeypatch.setattr(matching, "_QUANTIZING", 0)
+    assert examine(models, 4, 2).false
+
+
 def test_it_fails_with_a_wrong_zero_point(tmp_path, monkeypatch):
     right = matching._quantizer
     monkeypatch.setattr(
         matching,
         "_quantizer",
-        lambda order, given, taken, kind: right(
-            order, given, taken._replace(zero_point=-120), kind
-        ),
+        lambda given, taken, kind: right(given, taken._replace(zero_point=-120), kind),
     )
     assert examine(from_the_converter("dense", 0, tmp_path), 0, 4).false

@@ -18,6 +18,9 @@ from stairverify.model.network import Network
 
 PLAIN = Quantization(1.0, 0)
 _MOST_LEVELS = 2**16
+# What an application's `x / scale + zero_point` may lose in float32, of the largest value. That
+# decides the level of every pixel that is scaled to [-1, 1], as each lies on a tie.
+_QUANTIZING = 2.0**-21
 
 
 class Feed(NamedTuple):
@@ -36,7 +39,7 @@ class Feed(NamedTuple):
         if not np.isfinite(given).all():
             return UNBOUNDED
         ends = self(np.outer(given, np.ones(self.layer.size)))
-        slack = 2.0**-20 * np.abs(ends).max() * bool(self.layer.allowance)
+        slack = 2.0**-20 * np.abs(ends).max() * bool(self.layer.allowance and self.layer.allowance.relative.any())
         return float(ends.min() - slack), float(ends.max() + slack)
 
 
@@ -46,6 +49,7 @@ class _Part(NamedTuple):
     order: Array
     given: Quantization = PLAIN
     cast: np.dtype | None = None
+    doubt: float = 0.0  # how far from a jump a value may still get its other side
     activation: PiecewiseLinear | None = None
 
 
@@ -69,7 +73,10 @@ def feeds(first: ImportedModel, second: ImportedModel) -> tuple[np.dtype | None,
         given = first.inputs[number]
         order, moved = _order(given.shape, taken.shape)
         part, account = _fed(given, taken, places[number][order])
-        other.append(part._replace(cast=cast(second, taken, given.is_whole)))
+        doubt = 0.0
+        if part.activation and second.arithmetic == "runtime":
+            doubt = _QUANTIZING * np.abs(part.activation.breakpoints).max()
+        other.append(part._replace(cast=cast(second, taken, given.is_whole), doubt=doubt))
         accounts.append(f"{given.name!r} as {taken.name!r}: " * bool(given.name) + account + moved)
     return common, Feed(_layer(own), ""), Feed(_layer(other), "; ".join(accounts))
 
@@ -157,8 +164,11 @@ def _layer(parts: Sequence[_Part]) -> Layer | None:
     if is_plain and (np.diff(order) == 1).all():
         return None
     shift, allowance = -scale * zero_point, None
-    if any(casts):
-        errors = [(float(kind.eps), float(kind.tiny)) if kind else (0, 0) for kind in casts]
+    if any(casts) or any(part.doubt for part in parts):
+        errors = [
+            (float(kind.eps), float(kind.tiny)) if kind else (0, part.doubt)
+            for kind, part in zip(casts, parts, strict=True)
+        ]
         (relative, absolute), none = np.repeat(errors, sizes, axis=0).T, np.zeros(order.size)
         allowance = Allowance(relative, absolute, none, np.abs(shift), none, none)
     each = [function for function, size in zip(functions, sizes, strict=True) for _ in range(size)]
