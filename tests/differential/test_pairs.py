@@ -39,7 +39,9 @@ class Model(NamedTuple):
             return [values]
         ways = x / np.float64([[scale]]), x / np.float32(scale), x * np.float32(1 / scale)
         levels = [np.rint(way) + zero for way in ways] + [np.rint(ways[1] + np.float32(zero))]
-        return list({each.tobytes(): each for each in np.clip(levels, *self.subject.input_range)}.values())
+        return list(
+            {each.tobytes(): each for each in np.clip(levels, *self.subject.input_range)}.values()
+        )
 
     def outputs(self, *feeds):
         return [real(run(x), *self.gives) for x in feeds for run in self.subject.runtimes]

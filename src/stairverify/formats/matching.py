@@ -39,7 +39,11 @@ class Feed(NamedTuple):
         if not np.isfinite(given).all():
             return UNBOUNDED
         ends = self(np.outer(given, np.ones(self.layer.size)))
-        slack = 2.0**-20 * np.abs(ends).max() * bool(self.layer.allowance and self.layer.allowance.relative.any())
+        slack = (
+            2.0**-20
+            * np.abs(ends).max()
+            * bool(self.layer.allowance and self.layer.allowance.relative.any())
+        )
         return float(ends.min() - slack), float(ends.max() + slack)
 
 
