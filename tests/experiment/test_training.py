@@ -71,12 +71,14 @@ CNN = {
 
 
 @needs_larq
+@pytest.mark.slow
+@pytest.mark.parametrize("epsilon", [None, 0.1])
 @pytest.mark.parametrize(
-    ("name", "function"),
-    [("binary", sv.sign()), pytest.param("ternary", sv.ternary(0.3), marks=pytest.mark.slow)],
+    ("name", "function"), [("binary", sv.sign()), ("ternary", sv.ternary(0.3))]
 )
-def test_larqs_signs_are_trained_and_exported(run, name, function):
-    network = sv.load(trained(run, RECIPE | CNN | {"activation": name, "threshold": 0.3}, "net"))
+def test_larqs_signs_are_trained_and_exported(run, name, function, epsilon):
+    recipe = RECIPE | CNN | {"activation": name, "threshold": 0.3, "certified_epsilon": epsilon}
+    network = sv.load(trained(run, recipe, "net"))
     assert network.sizes == (784, 13 * 13 * 2, 12 * 12 * 3, 5, 10)
     assert [layer.activation for layer in network.layers] == [function] * 3 + [None]
 

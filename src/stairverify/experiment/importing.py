@@ -1,7 +1,6 @@
 """A network from a user's file, which must show by its accuracy that it is fed rightly."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -55,14 +54,10 @@ def _compare(
 ) -> None:
     """Refuse the feed if another clearly makes fewer errors, and at most this share of them."""
     right = networks.hits(network, feed, pixels, labels)
-    better = {}
-    for keys, other in _usual_feeds(own, pixels[:_FIRST]):
-        if other.stated == feed.stated or not _fits(network, other):
-            continue
-        if (
-            networks.hits(network, other, pixels[:_FIRST], labels[:_FIRST]).sum()
-            < right[:_FIRST].sum()
-        ):
+    first, better = (pixels[:_FIRST], labels[:_FIRST]), {}
+    for keys, other in _usual_feeds(own, first[0]).items():
+        is_rival = other.stated != feed.stated and _fits(network, other)
+        if not is_rival or networks.hits(network, other, *first).sum() < right[:_FIRST].sum():
             continue
         theirs = networks.hits(network, other, pixels, labels)
         # A sign test at three standard deviations.
@@ -85,22 +80,18 @@ def _compare(
     )
 
 
-def _usual_feeds(own: Feed, pixels: Array) -> Iterator[tuple[str, Feed]]:
-    """Each with its keys, as a user would type them."""
+def _usual_feeds(own: Feed, pixels: Array) -> dict[str, Feed]:
+    """By their keys, as a user would type them."""
     unit = replace(own, input_range=(0, 1), whole=False).inputs(pixels)
     is_coloured = len(own.shape) == 3 and own.shape[-1] > 1
     unit = unit.reshape(-1, own.shape[-1]) if is_coloured else unit.ravel()
     ways: list[Config] = [{"input_range": list(ends)} for ends in _RANGES]
-    ways.append({"input_range": list(own.stored_range)})
+    ways += [{"input_range": list(own.stored_range)}] * (tuple(own.stored_range) not in _RANGES)
     if (std := unit.std(axis=0).round(2)).all():
         ways.append({**ways[0], "mean": unit.mean(axis=0).round(2).tolist(), "std": std.tolist()})
     ways += [{**way, "channels_first": True} for way in ways if is_coloured]
-    seen = []
-    for way in ways:
-        if way not in seen:
-            seen.append(way)
-            keys = ", ".join(f"{key}: {str(value).lower()}" for key, value in way.items())
-            yield keys, replace(own, **way)
+    typed = (", ".join(f"{key}: {value}" for key, value in way.items()).lower() for way in ways)
+    return {keys: replace(own, **way) for keys, way in zip(typed, ways, strict=True)}
 
 
 def _fits(network: sv.Network, feed: Feed) -> bool:
