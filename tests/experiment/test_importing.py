@@ -67,6 +67,7 @@ def test_a_wrong_feed_is_refused_with_the_right_keys(colours):
         colours(mean=[0, 1])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_one_percent_of_accuracy_shows_a_scale_that_was_not_stated(data_dir, tmp_path):
     datasets.fetch("mnist", data_dir / "mnist", data := tmp_path / "mnist.npz")

@@ -10,7 +10,7 @@ import stairverify as sv
 from stairverify.experiment import networks, plan, plots, results, typeset
 
 VERSION_1 = Path(__file__).with_name("version1.jsonl.gz")
-FIRST_PUBLISHED = Path(__file__).with_name("version1_published.jsonl.gz")
+RELEASES = {"b5683b7": "version1_published", "473be49": "version1_published2"}
 PUBLISHED = ROOT / "results/published"
 
 
@@ -27,12 +27,13 @@ def test_version_1_still_opens_and_gives_every_table_and_plot(tmp_path):
     assert all(path.stat().st_size for path in made)
 
 
-def test_the_run_that_release_b5683b7_published_gives_its_tables_byte_for_byte(tmp_path):
-    stored = results.read(FIRST_PUBLISHED)
+@pytest.mark.parametrize("release", ["b5683b7", pytest.param("473be49", marks=pytest.mark.slow)])
+def test_the_run_that_a_release_published_gives_its_tables_byte_for_byte(tmp_path, release):
+    stored = results.read(VERSION_1.with_name(f"{RELEASES[release]}.jsonl.gz"))
     typeset.write_tables(stored, tmp_path / "tables")
     plots.write_plots(stored, tmp_path)
     digests = {path.name: networks.digest(path) for path in (tmp_path / "tables").iterdir()}
-    lines = FIRST_PUBLISHED.with_name("version1_published.sha256").read_text().splitlines()
+    lines = VERSION_1.with_name(f"{RELEASES[release]}.sha256").read_text().splitlines()
     assert digests == {name: digest for digest, name in map(str.split, lines)}
     assert all(path.stat().st_size for path in plan.plot_paths(stored.config, tmp_path))
 
