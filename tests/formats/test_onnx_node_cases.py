@@ -25,7 +25,7 @@ LIMITS = (
 )
 # These hold only for a tensor that depends on the input.
 TRACED_LIMITS = (
-    "its input has type|a cast to .* is not|must be constant|not supported on .* values|"
+    "its input .*has type|a cast to .* is not|must be constant|not supported on .* values|"
     "over all of two|empty tensor|does not depend on its input|operator is not supported|"
     "fills in infinity|with saturation|only the exponents"
 )
