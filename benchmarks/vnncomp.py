@@ -4,8 +4,8 @@
         --tool 'stairverify=stairverify check {model} {spec} --timeout {timeout}'
 
 FOLDER, which `vnncomp_draw.py` makes, holds a folder for each benchmark, and `answers.csv` with
-the columns model, spec, timeout_s and answer. Finished runs are appended to RECORDS.csv and never
-repeated. Needs psutil. See docs/comparison.md.
+the columns model, spec, timeout_s, answer and, if known, winner_s. Finished runs are appended to
+RECORDS.csv and never repeated. Needs psutil. See docs/comparison.md.
 """
 
 import argparse
@@ -87,10 +87,10 @@ def measure(options: argparse.Namespace, instances: list[Row]) -> None:
     if not options.records.exists():
         options.records.write_text(",".join(FIELDS) + "\n")
     done = {(row["tool"], row["model"], row["spec"]) for row in read_rows(options.records)}
-    for tool in options.tool:
-        name, template = tool.split("=", 1)
-        for instance in instances:
-            model, spec, timeout = instance["model"], instance["spec"], instance["timeout_s"]
+    # The tools take turns, so that they meet the same load and an unfinished run compares them too.
+    for instance in instances:
+        model, spec, timeout = instance["model"], instance["spec"], instance["timeout_s"]
+        for name, template in (tool.split("=", 1) for tool in options.tool):
             if (name, model, spec) in done:
                 continue
             values = {"model": options.folder / model, "spec": options.folder / spec}
@@ -100,6 +100,20 @@ def measure(options: argparse.Namespace, instances: list[Row]) -> None:
             with options.records.open("a", newline="") as stream:
                 row = [1, name, model, spec, f"{limit:g}", verdict, f"{used:.1f}"]
                 csv.writer(stream, lineterminator="\n").writerow(row)
+
+
+def winner_records(instances: list[Row]) -> list[Row]:
+    """The competition's own results, with its wall time for `cpu_seconds`."""
+    return [
+        {
+            **each,
+            "tool": "Winner, on its GPU",
+            "verdict": each["answer"] if each["winner_s"] else "unknown",
+            "cpu_seconds": each["winner_s"],
+        }
+        for each in instances
+        if "winner_s" in each
+    ]
 
 
 def decided(runs: list[Row], cpu_limit: float) -> str:
@@ -131,7 +145,7 @@ def table(records: list[Row], instances: list[Row], cpu_limit: float) -> str:
     ]
     wrong = [tally["sat", "unsat"] + tally["unsat", "sat"] for tally in tallies]
     rows.append(["Wrong", "", *map(str, wrong)])
-    for name, verdict in [("Errors", "error"), ("Not run", "not run")]:
+    for name, verdict in [("Refusals and errors", "error"), ("Not run", "not run")]:
         counts = [tally[verdict, "sat"] + tally[verdict, "unsat"] for tally in tallies]
         if any(counts):
             rows.append([name, "", *map(str, counts)])
@@ -149,7 +163,8 @@ def main() -> None:
     options = parser.parse_args()
     instances = read_rows(options.folder / "answers.csv")
     measure(options, instances)
-    print(table(read_rows(options.records), instances, options.cpu_limit))
+    records = read_rows(options.records) + winner_records(instances)
+    print(table(records, instances, options.cpu_limit))
 
 
 if __name__ == "__main__":
