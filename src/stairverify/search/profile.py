@@ -144,7 +144,7 @@ def coupling_of(moves: Array, unit: Array) -> Array:
     hessian = 2 / np.pi * spread.sum() * (moves / spread) @ moves.T
     # Positive definite, even with equal neurons or with one that only rounding moves.
     hessian += np.diag(_RIDGE * (hessian.diagonal() + unit**2))
-    is_single = np.abs(np.log10(hessian.diagonal())).max() < 30
+    is_single = np.abs(np.log10(hessian.diagonal())).max(initial=0) < 30
     return hessian.astype(np.float32) if is_single else np.zeros((0, 0), np.float32)
 
 

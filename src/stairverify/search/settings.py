@@ -9,7 +9,7 @@ class Settings:
     """Pass one as the `method` of `verify` or `maximize`.
 
     The defaults were tuned on the tuning images of `benchmarks/hard_set.py`, on MNIST test images
-    150 to 269 for the paper's networks, and on some VNN-COMP instances (see docs/comparison.md).
+    150 to 329 for the paper's networks, and on some VNN-COMP instances (see docs/comparison.md).
     """
 
     # The parts, for measuring their shares and for tests.
@@ -22,7 +22,7 @@ class Settings:
     cayley_cuts: bool = True
     forward_bounds: bool = True
 
-    # Work, in multiplications: of one batch, of a node's round, and of one stage's eigenvalue.
+    # Work, in multiplications: of one batch, of a node's round, and of proving a stage's norm.
     batch_work: float = 2e9
     round_work: float = 7e8
     eigenvalue_work: float = 2e8
@@ -72,8 +72,8 @@ class Settings:
     quadratic_share: float = 0.7
     share_with_jumps: float = 0.9
     child_share: float = 0.8
+    share_for_a_bit: float = 0.02  # in place of those three, where the patterns are few
     catching_up: float = 0.15  # of what the cuts gain on a root, that a round must gain as well
-    share_for_a_bit: float = 0.02  # in place of those, where the patterns are few
     # Two stages of steps. A node with at most so many bits of patterns may be gone through in so
     # many visits, and a root with at most `pattern_bits` has few patterns.
     enumerated_bits: float = 36

@@ -47,7 +47,8 @@ class Annealing:
         """An input whose pattern is better than this margin, from a walk that starts at x."""
         problem = self.profile.problem
         if self._around is None or (self._has_lines and (x != self._around).any()):
-            self._around, (self._steps, self._first) = x, steps_around(problem, self.targets, x)
+            self._steps, self._first = steps_around(problem, self.targets, x)
+            self._around = x
             moves = self._first.weights * np.ptp(problem.box, axis=0) / 2
             self._shape = np.linalg.inv(coupling_of(moves, self._first.reach).astype(np.float64))
         steps, first = self._steps, self._first
@@ -56,10 +57,8 @@ class Annealing:
         sums, best = steps.bias.copy(), steps.first[:size].copy()
         sums[:size] += first.weights @ x
         centre = first.weights @ problem.box.mean(axis=0) + first.bias
-        ellipsoid, draws = (
-            _Ellipsoid(centre, self._shape, self.radius**2),
-            self.rng.random((_MOVES, 2)),
-        )
+        ellipsoid = _Ellipsoid(centre, self._shape, self.radius**2)
+        draws = self.rng.random((_MOVES, 2))
         margin, self.prices = _walk(steps, sums, ellipsoid, *self.prices, draws, best)
         if not margin > to_beat:
             self.radius *= _GROWTH

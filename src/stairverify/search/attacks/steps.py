@@ -49,47 +49,47 @@ def steps_around(problem: Problem, targets: Array, x: Array) -> tuple[Steps, Fir
 
     What a target then has from the inputs themselves becomes one more neuron, with fine steps.
     """
-    inputs, corners = problem.inputs, problem.corners
-    weights, bias = np.zeros((problem.size, inputs + problem.size)), problem.neurons.bias.copy()
-    values, stepped = np.append(x, np.zeros(problem.size)), list[int]()
+    (weights, bias, stepped), neurons = _without_slopes(problem, x), problem.neurons
+    on_inputs, on_neurons = np.hsplit(weights, [problem.inputs])
+    is_first, lines = on_inputs[stepped].any(axis=1), targets[on_inputs[targets].any(axis=1)]
+    firsts = np.append(stepped[is_first], lines)
+    hidden = np.append(firsts, stepped[~is_first])
+    is_line, rows = np.isin(hidden, lines), np.append(hidden, targets)
+
+    fanout = on_neurons[rows][:, hidden].T.astype(np.float32, order="C")
+    fanout[is_line, hidden.size :] = lines[:, None] == targets
+    fanout[:, : firsts.size] = 0
+    ends = (fanout != 0).argmax(axis=1), rows.size - (fanout != 0)[:, ::-1].argmax(axis=1)
+    bias = np.append(np.where(is_line, 0, bias[hidden]), bias[targets])
+
+    middle, half = problem.box.mean(axis=0), np.ptp(problem.box, axis=0) / 2
+    reach, own = np.abs(on_inputs[firsts]) @ half + 1e-15, np.s_[: firsts.size]
+    fine = np.outer(reach[is_line[own]], np.linspace(-1, 1, _LEVELS_OF_A_LINE))
+    fine += (on_inputs[lines] @ middle)[:, None]
+    first, last, corners = neurons.first[hidden], neurons.last[hidden], problem.corners
+    first[is_line] = corners.left.size + _LEVELS_OF_A_LINE * np.arange(lines.size)
+    last[is_line] = first[is_line] + _LEVELS_OF_A_LINE - 1
+    pieces = first, last, np.append(corners.left, fine), np.append(corners.intercept, fine)
+    sums = FirstSums(on_inputs[firsts], bias[own], neurons.slack[firsts], reach, is_line[own])
+    return Steps(bias, fanout, *ends, *pieces), sums
+
+
+def _without_slopes(problem: Problem, x: Array) -> tuple[Array, Array, Array]:
+    """Each neuron's weights on all quantities, and its bias, such that it reads only inputs and
+    steps. The third is the neurons that are steps.
+    """
+    values, bias = np.append(x, np.zeros(problem.size)), problem.neurons.bias.copy()
+    weights, is_step = np.zeros((problem.size, values.size)), np.zeros(problem.size, dtype=bool)
     for stage in problem.all_stages:
         weights[stage.neurons, stage.reads] = stage.weights.dense
     for stage in problem.stages:
-        own = weights[stage.neurons]
-        piece = stage.table.locate(sums := own @ values + bias[stage.neurons])
-        values[stage.writes] = stage.table.value(piece, sums)
-        if not stage.table.slope.any():
-            stepped += range(stage.neurons.start, stage.neurons.stop)
-            continue
-        readers, slopes = weights[:, stage.writes].copy(), stage.table.slope[piece]
-        bias += readers @ (slopes * bias[stage.neurons] + stage.table.intercept[piece])
-        weights[:, stage.writes] = 0
-        weights += (readers * slopes) @ own
-
-    hidden, on_inputs = np.array(stepped), weights[:, :inputs]
-    is_first, lines = on_inputs[hidden].any(axis=1), targets[on_inputs[targets].any(axis=1)]
-    firsts, order = (
-        np.r_[hidden[is_first], lines],
-        np.r_[hidden[is_first], lines, hidden[~is_first]],
-    )
-    is_line, rows = np.isin(order, lines), np.r_[order, targets]
-    fanout = weights[rows][:, inputs + order].T.astype(np.float32, order="C")
-    fanout[is_line, order.size :] = lines[:, None] == targets
-    fanout[:, : firsts.size], bias = 0, bias[rows] * np.r_[~is_line, np.ones(targets.size)]
-    middle, half = problem.box.mean(axis=0), np.ptp(problem.box, axis=0) / 2
-    reach = np.abs(on_inputs[firsts]) @ half + 1e-15
-    fine = np.outer(reach[is_line[: firsts.size]], np.linspace(-1, 1, _LEVELS_OF_A_LINE))
-    fine = (fine + (on_inputs[lines] @ middle)[:, None]).ravel()
-    first, last = problem.neurons.first[order], problem.neurons.last[order]
-    first[is_line] = corners.left.size + _LEVELS_OF_A_LINE * np.arange(lines.size)
-    last[is_line] = first[is_line] + _LEVELS_OF_A_LINE - 1
-    ends = (fanout != 0).argmax(axis=1), rows.size - (fanout != 0)[:, ::-1].argmax(axis=1)
-    pieces = first, last, np.append(corners.left, fine), np.append(corners.intercept, fine)
-    sums = FirstSums(
-        on_inputs[firsts],
-        bias[: firsts.size],
-        problem.neurons.slack[firsts],
-        reach,
-        is_line[: firsts.size],
-    )
-    return Steps(bias, fanout, *ends, *pieces), sums
+        table, own = stage.table, weights[stage.neurons]
+        piece = table.locate(sums := own @ values + bias[stage.neurons])
+        values[stage.writes] = table.value(piece, sums)
+        is_step[stage.neurons] = not table.slope.any()
+        if table.slope.any():
+            readers, slopes = weights[:, stage.writes].copy(), table.slope[piece]
+            bias += readers @ (slopes * bias[stage.neurons] + table.intercept[piece])
+            weights[:, stage.writes] = 0
+            weights += (readers * slopes) @ own
+    return weights, bias, np.flatnonzero(is_step)

@@ -79,10 +79,8 @@ def first_duals(
             shares[:, stage.reads] += np.sqrt(squares) * units.half[stage.reads]
     # Steps of a dual whose best value is known would only add noise. Those are the duals of the
     # objectives that have no cutoff, and with a single one, those that only pass it on.
-    duals, has_cutoff = (
-        np.nan_to_num(linear),
-        relaxation.lower[:, objectives] > problem.objectives.lower,
-    )
+    duals = np.nan_to_num(linear)
+    has_cutoff = relaxation.lower[:, objectives] > problem.objectives.lower
     duals[:, objectives], scales[:, objectives] = 0, has_cutoff * units.reach[objectives]
     duals[np.arange(count), lead] = 1
     for stage, passes_on in reversed(list(zip(problem.stages, profile.only_pass_on, strict=False))):
@@ -109,11 +107,8 @@ class QuadraticDescent:
 
     def __init__(self, relaxation: Relaxation, hints: Hints, profile: Profile) -> None:
         assert hints.quadratic is not None
-        self._problem, self._state, self._ages = (
-            profile.standardized,
-            hints.quadratic,
-            hints.iterations,
-        )
+        self._problem = profile.standardized
+        self._state, self._ages = hints.quadratic, hints.iterations
         units, count, lead = self._problem.units, len(relaxation), hints.lead
         (middle, half), size = relaxation.ranges(), relaxation.problem.size
         cutoffs = relaxation.lower - relaxation.graphs.slack - relaxation.problem.neurons.rounding
