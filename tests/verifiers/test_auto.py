@@ -24,7 +24,8 @@ def auto(request):
 
 
 @pytest.mark.parametrize(
-    "first_seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(20, 1000, 20))]
+    "first_seed",
+    [0, 60, *(pytest.param(s, marks=pytest.mark.slow) for s in (20, 40, *range(80, 1000, 20)))],
 )
 def test_verdicts_flip_at_the_true_radius(first_seed):
     flips = 0

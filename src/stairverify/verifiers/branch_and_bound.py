@@ -225,7 +225,7 @@ class _Worker:
                 bound, point, duals = lp.solve(search.solver, inquiry.deadline)
             self._lp_work += self._lp_cost
             if point is not None and bound >= search.cutoff:
-                offer_solution(inquiry, lp.formulation, point)
+                offer_solution(inquiry, lp.formulation, point, is_node=True)
             if duals is not None:
                 node, lead, _ = self.bounder.lead_queries(bounded.hints, rows := np.array([row]))
                 # A ray refutes a query with no sign. Only a maximum has use for the lead's bound.

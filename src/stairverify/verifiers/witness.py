@@ -13,14 +13,18 @@ _GRACE_SECONDS = 0.3
 
 
 def offer_solution(
-    inquiry: Inquiry, formulation: Formulation, point: Array, fixed: Array | bool = False
+    inquiry: Inquiry,
+    formulation: Formulation,
+    point: Array,
+    fixed: Array | bool = False,
+    is_node: bool = False,
 ) -> None:
     """Offer a solution's input and, if it selects one piece for each neuron, inputs inside them."""
     x = formulation.problem.full_input(point)
     selectors = point[formulation.program.binary]
     if formulation.encodings and (np.abs(selectors - selectors.round()) < 1e-4).all():
         deadline = Deadline.after(max(inquiry.deadline.remaining, _GRACE_SECONDS))
-        for inside in inputs_inside(formulation, point, fixed, deadline):
+        for inside in inputs_inside(formulation, point, fixed, deadline, is_node):
             inquiry.offer(inside)
             if inquiry.broken:
                 return

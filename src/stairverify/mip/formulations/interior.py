@@ -38,18 +38,23 @@ def chosen_pieces(formulation: Formulation, point: Array) -> Problem:
 
 
 def inputs_inside(
-    formulation: Formulation, point: Array, fixed: Array | bool, deadline: Deadline
+    formulation: Formulation,
+    point: Array,
+    fixed: Array | bool,
+    deadline: Deadline,
+    is_node: bool = False,
 ) -> Iterator[Array]:
     """The network's inputs nearest to the point's that keep each sum clear of its piece's jumps.
 
     The first leaves room for all rounding. If the pieces are too thin for that, a second leaves
-    only a little. The `fixed` ones among the problem's inputs do not move.
+    only a little. The `fixed` ones among the problem's inputs do not move. If the
+    problem `is_node`, splits have set its limits, and the network can pass those.
     """
     problem = formulation.problem
     x = point[: problem.inputs].clip(*problem.box)
     if not problem.stages:
         return
-    region = _Region(formulation, point, x, fixed)
+    region = _Region(formulation, point, x, fixed, is_node)
     for room in region.rounding + _ROOM, np.full(region.rounding.size, _ROOM):
         moves, has_room = region.least_moves(room, deadline)
         yield problem.full_input(x + moves)
@@ -70,7 +75,9 @@ def _choices(encoding: Encoding, point: Array) -> Array:
 class _Region:
     """The chosen pieces, seen from x. Each input and each sum is measured in its own range."""
 
-    def __init__(self, formulation: Formulation, point: Array, x: Array, fixed: Array | bool):
+    def __init__(
+        self, formulation: Formulation, point: Array, x: Array, fixed: Array | bool, is_node: bool
+    ):
         problem = formulation.problem
         inputs, variables = problem.inputs, problem.objectives.first_output
         values, ranges = np.append(x, np.zeros(variables - inputs)), np.diff(problem.limits, axis=0)
@@ -83,9 +90,10 @@ class _Region:
             values[stage.writes] = table.value(piece, t)
             slopes.append(table.slope[piece])
             # A neighbour that the bounds rule out needs no distance.
-            beside = np.array([piece - 1, piece + 1]).clip(
-                stage.envelope.first, stage.envelope.last
-            )
+            exists = np.array([piece > stage.envelope.first, piece < stage.envelope.last])
+            if is_node:
+                exists = np.isfinite([table.left[piece], table.right[piece]])
+            beside = np.where(exists, [piece - 1, piece + 1], piece)
             ends = np.where(beside == piece, t, [table.left[piece], table.right[piece]])
             gaps.append(np.where(beside == piece, np.inf, [t - ends[0], ends[1] - t]))
             own, other = table.value(piece, ends), table.value(beside, ends)
