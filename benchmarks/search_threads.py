@@ -16,7 +16,15 @@ import stairverify as sv
 
 SLOW = 5  # seconds on one thread
 # Few of the hard set end between that and the limit.
-MORE = [("dorefa2-2x256", image) for image in range(100, 130)]
+MORE = [("dorefa2-2x256", image) for image in range(100, 160)]
+
+
+def is_slow(data, journal, key, limit):
+    """It gets thrice the limit if its bound ends nearer to zero than its best input."""
+    entry = journal.verify(key, question(data, *key), "auto", limit)
+    if entry["status"] == "unknown" and entry["upper"] < -entry["lower"]:
+        entry = journal.verify(key, question(data, *key), "auto", 3 * limit)
+    return entry["status"] != "unknown" and entry["seconds"] > SLOW
 
 
 def main():
@@ -28,13 +36,11 @@ def main():
     options = arguments.parse_args()
     threadpool_limits(1)
     load_search()
-    journal, limit, slow, ratios = Journal(options.journal), options.time_limit, [], []
-    for key in [(name, image) for name in NETWORKS for image in REPORTING] + MORE:
-        entry = journal.verify(key, question(options.data, *key), "auto", limit)
-        if entry["status"] != "unknown" and entry["seconds"] > SLOW:
-            slow.append(key)
+    journal, limit, ratios = Journal(options.journal), options.time_limit, []
+    keys = [(name, image) for name in NETWORKS for image in REPORTING] + MORE
+    slow = [key for key in keys if is_slow(options.data, journal, key, limit)]
     print("| Network | Image | One thread, s | Times as fast |")
-    for name, image in slow if options.threads > 1 else ():
+    for name, image in slow:
         asked = question(options.data, name, image)
         one, many = (
             sv.verify(*asked, time_limit=10 * limit, threads=threads, progress=False)
@@ -43,8 +49,7 @@ def main():
         require_agreement(name, [one.status, many.status])
         ratios.append((seconds := one.statistics.seconds) / many.statistics.seconds)
         print(f"| {name} | {image} | {seconds:.1f} | {ratios[-1]:.2f} |", flush=True)
-    if ratios:
-        print(f"| Median of {len(ratios)} | | | {statistics.median(ratios):.2f} |")
+    print(f"| Median of {len(ratios)} | | | {statistics.median(ratios):.2f} |")
 
 
 if __name__ == "__main__":
