@@ -72,6 +72,11 @@ class Profile:
         return bool((corners.above + corners.below > 1e-9 * np.abs(corners.above).max()).any())
 
     @cached_property
+    def has_slopes(self) -> bool:
+        """Whether some hidden neuron is more than steps."""
+        return any(stage.table.slope.any() for stage in self.problem.stages)
+
+    @cached_property
     def can_anneal(self) -> bool:
         """Whether the problem is small, and some steps on many inputs fix all other steps."""
         problem, firsts = self.problem, 0

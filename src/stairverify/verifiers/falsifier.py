@@ -62,15 +62,14 @@ class Falsifier:
 
     def in_leaves(self, bounded: Bounded, rows: Array) -> None:
         """Look for an input in nodes with every level fixed, which is quicker than their LPs."""
-        problem, relaxation = self.problem, bounded.relaxation
-        has_lines = any(stage.table.slope.any() for stage in problem.stages)
-        if has_lines or not (rows.size and self.profile.can_anneal):
+        if self.profile.has_slopes or not (rows.size and self.profile.can_anneal):
             return
-        first = problem.stages[0]
+        problem, relaxation = self.problem, bounded.relaxation
+        first, sums = problem.stages[0], first_sums(problem)
         for row in rows[np.argsort(-bounded.priority[rows], kind="stable")][:_TRIED]:
             limits = relaxation.lower[row, first.neurons], relaxation.upper[row, first.neurons]
             self.bounder.count(first.size, 10)
-            if (x := input_between(problem, first_sums(problem), *limits)) is not None:
+            if (x := input_between(problem, sums, *limits)) is not None:
                 self._offer(x)
                 return
 

@@ -40,13 +40,12 @@ class Annealing:
         self.work = _MOVES * (_MOVE_COST + _NEURON_COST * profile.problem.size)
         # The price of leaving the ellipsoid, and the temperature. Each walk goes on adapting them.
         self.prices = 0.2 * profile.unit[targets[0]], 0.02 * profile.unit[targets[0]]
-        self._has_lines = any(stage.table.slope.any() for stage in profile.problem.stages)
         self._around: Array | None = None
 
     def run(self, x: Array, to_beat: float) -> Array | None:
         """An input whose pattern is better than this margin, from a walk that starts at x."""
         problem = self.profile.problem
-        if self._around is None or (self._has_lines and (x != self._around).any()):
+        if self._around is None or (self.profile.has_slopes and (x != self._around).any()):
             self._steps, self._first = steps_around(problem, self.targets, x)
             self._around = x
             moves = self._first.weights * np.ptp(problem.box, axis=0) / 2
