@@ -24,7 +24,8 @@ def ragged(starts: Array, counts: Array) -> tuple[Array, Array]:
 
 def heights(slope: Array, intercept: Array, t: Array) -> Array:
     """Upper bounds on `slope * t + intercept` and on its negative, exact where that is."""
-    product, is_exact = slope * t, (slope == 0) | ((np.abs(slope) == 1) & (intercept == 0))
+    product = slope * t
+    is_exact = (slope == 0) | (t == 0) | ((np.abs(slope) == 1) & (intercept == 0))
     error = np.where(is_exact, 0, 4 * UNIT * (np.abs(product) + np.abs(intercept)) + 1e-320)
     return np.array([(product + intercept) + error, error - (product + intercept)])
 

@@ -16,6 +16,7 @@ from audit.proofs import (
     audit,
     barely_true,
     convolved,
+    deep,
     five_layers,
     pixels,
     quantized_ends,
@@ -80,6 +81,13 @@ def test_every_proof_is_accepted(family, seed, tmp_path):
     assert "robust" in verdicts or family is quantized_ends
     if seed and (verdict := barely_true(family, seed, tmp_path)[0]).status == "robust":
         assert audit(verdict.certificate) == 0
+
+
+def test_an_exact_tie_behind_a_dead_layer_is_accepted(tmp_path):
+    net, box = deep(18)
+    assert not net(box.centre).any()
+    verdict = sv.verify(net, sv.Box.around(box.centre, 0), 0, ties="first", certificates=tmp_path)
+    assert audit(verdict.certificate) == 0
 
 
 def falsified(sample, violation):
