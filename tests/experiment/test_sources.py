@@ -21,6 +21,8 @@ def job_of(experiment):
     [
         ("search/attacks/gradient.py", SEARCHING),
         ("search/kernel.c", SEARCHING),
+        ("proof/quadratic.py", SEARCHING | {"import_file"}),
+        ("proof/root.py", JOBS | {"import_file"}),
         ("search/deeppoly.py", JOBS),
         ("mip/solvers/scip.py", JOBS),
         ("model/activation.py", JOBS | {"export", "import_authors", "import_file"}),

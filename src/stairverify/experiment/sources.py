@@ -33,6 +33,8 @@ _NO_VERIFIER = (
 _SEARCH = (
     "search/",
     *(f"verifiers/{name}.py" for name in ("auto", "branch_and_bound", "falsifier", "progress")),
+    *(f"proof/{name}.py" for name in ("tree", "nodes", "presolve", "relaxation", "forward")),
+    *(f"proof/{name}.py" for name in ("dual_bound", "cayley", "quadratic", "enumeration")),
 )
 _DEEPPOLY = "search/deeppoly.py", "search/lines.py", "search/tiles.py", "search/timers.py"
 _MIP_START = ("search/attacks/plain.py",)
