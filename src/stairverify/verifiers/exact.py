@@ -52,25 +52,27 @@ class MipSettings:
 def solve_exactly(
     inquiry: Inquiry, problem: Problem, solver: str | None, settings: MipSettings
 ) -> None:
-    inquiry.statistics.solver = solver or "scip"
+    mip_solver = inquiry.statistics.solver = solver or "scip"
     try:
-        _solve(inquiry, problem, solver, settings)
+        _solve(inquiry, problem, mip_solver, solver or "highs", settings)
     except TimeUpError:
         inquiry.statistics.timed_out = True
 
 
-def _solve(inquiry: Inquiry, problem: Problem, solver: str | None, settings: MipSettings) -> None:
+def _solve(
+    inquiry: Inquiry, problem: Problem, solver: str, lp_solver: str, settings: MipSettings
+) -> None:
     reached = reachable_pieces(problem, inquiry.deadline)
     if all(pieces.count.max() == 1 for pieces in reached) and not on_grid(problem)[1].any():
-        solve_relaxation(inquiry, problem, solver or "scip", cuts=False)
+        solve_relaxation(inquiry, problem, solver, cuts=False)
     else:
-        mip = _Mip(inquiry, problem, reached, solver, settings)
+        mip = _Mip(inquiry, problem, reached, solver, lp_solver, settings)
         if is_badly_scaled(problem, reached):
             mip.find_witnesses()
         elif not mip.prove_bounds():
             return
     if settings.search and _is_unsettled(inquiry):
-        search(inquiry, problem, solver or "scip", threads=1, progress=False)
+        search(inquiry, problem, solver, threads=1, progress=False)
 
 
 def _is_unsettled(inquiry: Inquiry) -> bool:
@@ -85,15 +87,16 @@ class _Mip:
         inquiry: Inquiry,
         problem: Problem,
         reached: Sequence[Pieces],
-        solver: str | None,
+        solver: str,
+        lp_solver: str,
         settings: MipSettings,
     ) -> None:
-        self.inquiry, self.backend, self.settings = inquiry, backend(solver or "scip"), settings
+        self.inquiry, self.backend, self.settings = inquiry, backend(solver), settings
         self.problem, self.reached = problem, reached
         self.exact = Formulation(problem, inquiry.deadline, reached)
         self.kept = settings.cuts and settings.cuts.relaxation
         # The very LP of `cayley-lp`, so that no bound of that method is lost.
-        self.rounds = Rounds(inquiry, self.exact, solver or "highs", True) if self.kept else None
+        self.rounds = Rounds(inquiry, self.exact, lp_solver, True) if self.kept else None
 
     @cached_property
     def scaled(self) -> ScaledMip:

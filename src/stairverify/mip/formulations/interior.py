@@ -94,8 +94,8 @@ class _Region:
             if is_node:
                 exists = np.isfinite([table.left[piece], table.right[piece]])
             beside = np.where(exists, [piece - 1, piece + 1], piece)
-            ends = np.where(beside == piece, t, [table.left[piece], table.right[piece]])
-            gaps.append(np.where(beside == piece, np.inf, [t - ends[0], ends[1] - t]))
+            ends = np.where(exists, [table.left[piece], table.right[piece]], t)
+            gaps.append(np.where(exists, [t - ends[0], ends[1] - t], np.inf))
             own, other = table.value(piece, ends), table.value(beside, ends)
             jumps.append(np.abs(own - other) > relative_error(0) * (np.abs(own) + np.abs(other)))
         self.widths, sums = ranges[:inputs], ranges[inputs:]
