@@ -66,7 +66,7 @@ def lp_seconds(w, pieces, x, z):
     fastest = np.inf
     for solver in "simplex", "ipm":
         model = highs.linear_solver(program)
-        model.set(presolve="choose", solver=solver)
+        model.set(presolve="choose", simplex_scale_strategy=2, solver=solver)
         start = time.perf_counter()
         assert model.solve(-cost, highspy.kHighsInf).optimal
         fastest = min(fastest, time.perf_counter() - start)

@@ -60,7 +60,7 @@ def textbook_verifies(net, box, label):
         difference = last.weights[rival] - last.weights[label]
         objective = np.pad(difference, (program.lower.size - difference.size, 0))
         model = highs.linear_solver(program)
-        model.set(presolve="choose")
+        model.set(presolve="choose", simplex_scale_strategy=2)  # the defaults
         point = model.solve(objective, highspy.kHighsInf).point
         margins.append(objective @ point + last.bias[rival] - last.bias[label])
     return max(margins) < 0

@@ -4,7 +4,7 @@ from oracles import solve_lp
 from scipy import sparse
 
 from stairverify.deadline import NEVER
-from stairverify.mip.solvers import SOLVERS, backend
+from stairverify.mip.solvers import SOLVERS, backend, highs
 from stairverify.mip.solvers.certified import CertifiedLp, dual_bound
 from stairverify.mip.solvers.interface import Program, Rows
 
@@ -60,3 +60,14 @@ def test_a_warm_model_follows_cuts_and_objectives(solver):
 def test_infeasibility_is_certified(solver):
     rows = Rows(sparse.csr_array([[1.0, 1], [1, -1]]), np.array([3.0, 2]), np.full(2, np.inf))
     assert CertifiedLp(program_of(rows), solver).solve(np.ones(2), NEVER).bound == -np.inf
+
+
+def test_the_primal_method_finishes_what_the_dual_one_stalls_on(monkeypatch):
+    monkeypatch.setattr(highs, "_STALLED", 0)
+    rng = np.random.default_rng(0)
+    for _ in range(5):
+        rows, objective = random_rows(rng, 8), rng.normal(size=6)
+        solved = CertifiedLp(program_of(rows), highs).solve(objective, NEVER)
+        assert solved.bound == pytest.approx(optimum(rows, objective), abs=1e-7)
+        assert solved.bound == pytest.approx(objective @ solved.point, abs=1e-7)
+    test_infeasibility_is_certified(highs)

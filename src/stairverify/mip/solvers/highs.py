@@ -26,6 +26,8 @@ from stairverify.mip.solvers.interface import (
 from stairverify.model.arrays import Array
 
 _Status = highspy.HighsModelStatus
+_DUAL, _PRIMAL = 1, 4  # HiGHS's numbers for the simplex methods
+_STALLED = 2  # iterations for each row and column; a solve takes less than one
 _TUNING: dict[str, tuple[str, dict[str, object]]] = {
     "heuristics": ("mip_heuristic_effort", {"least": 0.0, "light": 0.01, "heavy": 0.2}),
     "presolve": ("presolve", {"least": "off"}),
@@ -72,14 +74,14 @@ class _Model:
             self.set_objective(objective)
         # The limit counts from the model's first run.
         self.set(time_limit=self.highs.getRunTime() + seconds)
-        self.highs.run()
+        self._run_simplex()
         if self.highs.getModelStatus() == _Status.kInfeasible:
             _, exists, ray = self.highs.getDualRay()
             if exists:
                 return LpSolution(False, None, None, np.array(ray))
         if self.highs.getModelStatus() not in (_Status.kOptimal, _Status.kTimeLimit):
             self.highs.clearSolver()
-            self.highs.run()
+            self._run_simplex()
         solution = self.highs.getSolution()
         return LpSolution(
             optimal=self.highs.getModelStatus() == _Status.kOptimal,
@@ -87,10 +89,22 @@ class _Model:
             duals=-np.array(solution.row_dual) if solution.dual_valid else None,
         )
 
+    def _run_simplex(self) -> None:
+        """An objective of one variable can stall the dual method. The primal one then goes on."""
+        most = _STALLED * (self.highs.getNumRow() + self.columns.size)
+        self.set(simplex_iteration_limit=most)
+        self.highs.run()
+        self.set(simplex_iteration_limit=highspy.kHighsIInf)
+        if self.highs.getModelStatus() == _Status.kIterationLimit:
+            self.set(simplex_strategy=_PRIMAL)
+            self.highs.run()
+            self.set(simplex_strategy=_DUAL)  # only that gives a ray
+
 
 def linear_solver(program: Program, deadline: Deadline = NEVER) -> _Model:
     model = _Model(program, deadline)
-    model.set(presolve="off", solver="simplex")
+    # Our programs come scaled. Scaled again by HiGHS, they take several times the iterations.
+    model.set(presolve="off", solver="simplex", simplex_scale_strategy=0)
     return model
 
 
