@@ -1,12 +1,11 @@
 """What each part of `auto` contributes: instances left open, and seconds, when it is taken away.
 
-It also gives the share of the search's time that is in matrix products.
+It also gives the phase that takes most of the search's time.
 """
 
 import argparse
-import cProfile
-import pstats
 from collections import Counter
+from functools import partial
 from pathlib import Path
 
 from hard_set import NETWORKS, OTHERS, REPORTING, question
@@ -14,6 +13,7 @@ from instances import load_search, require_agreement
 from threadpoolctl import threadpool_limits
 
 import stairverify as sv
+from stairverify.experiment.measure import lead, most_dangerous_class
 from stairverify.search.settings import Settings
 
 VARIANTS = {
@@ -26,8 +26,6 @@ VARIANTS = {
     "No presolve": Settings(presolve=False),
     "No attack": Settings(attack=False),
 }
-LOOP = "branch_and_bound", "work"
-PRODUCTS = ("operator", "_product"), ("quadratic", "_spectrum")
 
 
 def main():
@@ -35,37 +33,47 @@ def main():
     arguments.add_argument("data", type=Path, help="the folder of outside data")
     arguments.add_argument("--images", type=int, default=len(REPORTING), help="the first so many")
     arguments.add_argument("--time-limit", type=float, default=2)
+    arguments.add_argument("--maxima", action="store_true", help="ask Table 5's question")
     every = [*NETWORKS, *OTHERS]
     arguments.add_argument("--networks", nargs="+", choices=every, default=every, metavar="NAME")
     options = arguments.parse_args()
     threadpool_limits(1)
     load_search()
-    print("| Network | Instances |", " | ".join(VARIANTS), "| In products |")
+    print("| Network | Instances |", " | ".join(VARIANTS), "| Longest phase |")
     for name in options.networks:
         asked = [question(options.data, name, image) for image in REPORTING[: options.images]]
-        print(f"| {name} |", " | ".join(cells(name, asked, options.time_limit)), "|", flush=True)
+        ask = partial(largest_lead if options.maxima else sv.verify, time_limit=options.time_limit)
+        print(f"| {name} |", " | ".join(cells(name, asked, ask)), "|", flush=True)
 
 
-def cells(name, questions, time_limit):
+def largest_lead(network, box, label, method, **options):
+    objective = lead(most_dangerous_class(network, box, label), label, network.output_size)
+    return sv.maximize(network, box, objective, method, **options)
+
+
+def status(result):
+    if isinstance(result, sv.Verdict):
+        return result.status
+    return "unknown" if result.statistics.timed_out else "solved"
+
+
+def cells(name, questions, ask):
     """For the instances that the whole search decides and DeepPoly does not."""
 
-    def verdicts(method):
-        return [sv.verify(*q, method, time_limit=time_limit, progress=False) for q in questions]
+    def answers(method):
+        return [ask(*question, method, progress=False) for question in questions]
 
-    with cProfile.Profile() as profile:
-        first = verdicts("auto")
-    pairs = zip(questions, first, strict=True)
-    questions = [q for q, found in pairs if found.status != "unknown" and found.statistics.nodes]
-    results = [verdicts(method) for method in VARIANTS.values()]
+    pairs = zip(questions, answers("auto"), strict=True)
+    questions = [q for q, found in pairs if status(found) != "unknown" and found.statistics.nodes]
+    results = [answers(method) for method in VARIANTS.values()]
     yield str(len(questions))
     for instance in zip(*results, strict=True):
-        require_agreement(name, [verdict.status for verdict in instance])
+        require_agreement(name, map(status, instance))
     for found in results:
-        unknown = sum(verdict.status == "unknown" for verdict in found)
-        yield f"{unknown} ({sum(verdict.statistics.seconds for verdict in found):.1f} s)"
-    entries = pstats.Stats(profile).stats.items()
-    seconds = Counter({(Path(file).stem, name): entry[3] for (file, _, name), entry in entries})
-    yield f"{sum(seconds[key] for key in PRODUCTS) / (seconds[LOOP] or 1):.0%}"
+        unknown = sum(status(result) == "unknown" for result in found)
+        yield f"{unknown} ({sum(result.statistics.seconds for result in found):.1f} s)"
+    phases = sum((Counter(result.statistics.phases) for result in results[0]), Counter())
+    yield " ".join(f"{name}, {time / phases.total():.0%}" for name, time in phases.most_common(1))
 
 
 if __name__ == "__main__":

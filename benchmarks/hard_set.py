@@ -27,6 +27,7 @@ PUBLISHED = Path(__file__).resolve().parents[1] / "results/published/networks"
 # For the parts of the search that none of those needs.
 OTHERS = {
     "dorefa2-2x256": (PUBLISHED / "dorefa2.npz", (-1, 1), 0.032),
+    "dorefa3-2x256": (PUBLISHED / "dorefa3.npz", (-1, 1), 0.008),
     "strided_float": ("int8/strided_float.onnx", (0, 1), 12 / 255),
 }
 TUNING, REPORTING = range(20), range(100, 120)
