@@ -73,6 +73,7 @@ class Settings:
     share_with_jumps: float = 0.9
     child_share: float = 0.8
     share_for_a_bit: float = 0.02  # in place of those three, where the patterns are few
+    neurons_of_a_dear_round: int = 256  # with fewer, the share with jumps falls, to half at most
     catching_up: float = 0.15  # of what the cuts gain on a root, that a round must gain as well
     # Two stages of steps. A node with at most so many bits of patterns may be gone through in so
     # many visits, and a root with at most `pattern_bits` has few patterns.

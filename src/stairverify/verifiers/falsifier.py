@@ -34,8 +34,8 @@ class Falsifier:
         bounder, rows = self.bounder, np.flatnonzero(bounded.open)
         if not rows.size:
             return
-        if self.inquiry.deciding and self._work > _LONG:
-            # The verdict is likely that of the side which is nearer to zero.
+        if self.inquiry.deciding and (self._work > _LONG or bounded.hints.quadratic is not None):
+            # Once the bound is good, the verdict is likely that of the side nearer to zero.
             odds = bounded.priority[rows].max() / max(-self.inquiry.lower, 1e-300)
             self._share = self.settings.attack_share * np.clip(odds / _EVEN_ODDS, *_SHARES)
         if not self._is_due():

@@ -186,7 +186,10 @@ class Effort:
         if self._enumerates:
             bits = self.profile.root_bits - _EASY_BITS
             return gap < max(settings.share_for_a_bit * bits, _EASY_SHARE) * hints.gap
-        share = settings.share_with_jumps if self.profile.has_jumps else settings.quadratic_share
+        share = settings.quadratic_share
+        if self.profile.has_jumps:
+            size = self.tree.problem.size / settings.neurons_of_a_dear_round
+            share = settings.share_with_jumps * min(max(size, 0.5), 1)
         return gap < np.where(hints.depth > 0, max(share, settings.child_share), share) * hints.gap
 
     def _keep_cuts_that_pay(self, bounded: Bounded) -> tuple[Bounded, Bounded]:
