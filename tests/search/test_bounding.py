@@ -8,6 +8,7 @@ from random_models import deep_problem, quantities, samples
 from searches import all_limits, root_of
 
 import stairverify as sv
+from stairverify.search.duals.products import padded_zeros
 from stairverify.search.duals.quadratic import QuadraticDescent, first_duals
 from stairverify.search.duals.spectrum import first_basis, spectrum
 from stairverify.search.policies.branching import choose_splits, split
@@ -78,9 +79,11 @@ def test_the_linear_duals_reach_the_lp_and_quadratic_cuts_beat_it(act):
 def test_the_subspace_finds_the_norm_and_its_singular_vectors(shape):
     rng = np.random.default_rng(0)
     weights, rows, columns = (rng.lognormal(size=s).astype("f4") - 1 for s in (shape, *shape))
-    basis, shares = first_basis(8, shape[0]).copy(), [np.empty(size, "f4") for size in shape]
+    basis, shares = first_basis(shape[0]).copy(), [np.empty(size, "f4") for size in shape]
+    padded = padded_zeros(*shape)
+    padded[: shape[0], : shape[1]] = weights
     for _ in range(12):
-        found = spectrum(weights, weights.T.copy(), rows, columns, basis, *shares)
+        found = spectrum(padded, rows, columns, basis, *shares)
     left, values, right = np.linalg.svd(rows[:, None] * weights * columns)
     assert found == pytest.approx(values[0] ** 2, rel=1e-3)
     np.testing.assert_allclose(shares[0], left[:, 0] ** 2, atol=1e-3)

@@ -34,7 +34,10 @@ _SEARCH = (
     "search/",
     *(f"verifiers/{name}.py" for name in ("auto", "branch_and_bound", "falsifier", "progress")),
     *(f"proof/{name}.py" for name in ("tree", "nodes", "presolve", "relaxation", "forward")),
-    *(f"proof/{name}.py" for name in ("dual_bound", "cayley", "quadratic", "enumeration")),
+    *(
+        f"proof/{name}.py"
+        for name in ("dual_bound", "cayley", "quadratic", "enumeration", "aligned")
+    ),
 )
 _DEEPPOLY = "search/deeppoly.py", "search/lines.py", "search/tiles.py", "search/timers.py"
 _MIP_START = ("search/attacks/plain.py",)

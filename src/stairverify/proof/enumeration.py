@@ -16,6 +16,7 @@ from stairverify.deadline import Deadline
 from stairverify.errors import ProofError
 from stairverify.model.arrays import Array
 from stairverify.model.shapes import F64, I16, I64, OUT, Bool
+from stairverify.proof.aligned import aligned_zeros
 from stairverify.proof.problem import Problem
 from stairverify.proof.relaxation import Graphs, Relaxation
 
@@ -115,10 +116,7 @@ def _breakpoints(relaxation: Relaxation, rows: Array, lead: Array) -> tuple[_Bre
 
 @kernel(allocates=True)
 def _aligned(rows: int, lanes: int) -> Array:
-    """Zeros that start at a cache line. A vector that straddles two takes twice as long."""
-    spare = np.zeros(rows * lanes + 32, np.int16)
-    start = -np.int64(spare.ctypes.data) % 64 // 2
-    return spare[start : start + rows * lanes].reshape(rows, lanes)
+    return aligned_zeros(2 * rows * lanes).view(np.int16).reshape(rows, lanes)
 
 
 @kernel(allocates=True)

@@ -12,6 +12,7 @@ from stairverify.model.operator import Operator
 from stairverify.proof.cayley import Edges, edges_of
 from stairverify.proof.enumeration import has_two_step_stages
 from stairverify.proof.problem import Problem, Stage
+from stairverify.search.duals.spectrum import VECTORS
 from stairverify.search.settings import Settings
 from stairverify.search.standardized import Standardized, standardized
 
@@ -51,7 +52,7 @@ class Profile:
         # Of a pass for one query; and with quadratic cuts, of an iteration and of a proof.
         self.cost = sum(stage.weights.cost for stage in stages)
         self.cost += _NEURON_COST * problem.size + _INPUT_COST * inputs
-        self.iteration_cost = (2 * settings.eigenvectors + 8) * weights + 8 * self.cost
+        self.iteration_cost = (2 * VECTORS + 8) * weights + 8 * self.cost
         self.proof_cost = sum(map(_proof_cost, itertools.compress(stages, self._takes_cut)))
         self.most_rows = max(_MOST_ENTRIES // (inputs + problem.size), 1)
 

@@ -56,7 +56,6 @@ class Settings:
     # The duals with quadratic cuts.
     run_iterations: int = 24
     child_iterations: float = 150  # the most that a child's duals count as having had
-    eigenvectors: int = 8
     unproved_share: float = 0.03  # of the linear gap: less gain is proved only if it closes a node
 
     # The effort. Gains are the shares of a gap that a round or run must take for one more.

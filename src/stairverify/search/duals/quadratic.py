@@ -18,6 +18,7 @@ from stairverify.proof.quadratic import QuadraticCuts
 from stairverify.proof.relaxation import Relaxation
 from stairverify.search.duals.adam import Moments, take_step
 from stairverify.search.duals.hulls import ONE, TINY, ZERO
+from stairverify.search.duals.products import add_combination, apply
 from stairverify.search.duals.smoothing import (
     Means,
     Segments,
@@ -26,7 +27,7 @@ from stairverify.search.duals.smoothing import (
     smooth_inputs,
     smooth_neurons,
 )
-from stairverify.search.duals.spectrum import first_basis, spectrum
+from stairverify.search.duals.spectrum import VECTORS, first_basis, spectrum
 from stairverify.search.duals.usage import Usage, note_stiffness, note_usage
 from stairverify.search.hints import Hints, QuadraticDuals, rows_of
 from stairverify.search.profile import Profile
@@ -88,8 +89,7 @@ def first_duals(
             slopes = problem.corners.slope[problem.neurons.first[stage.neurons]]
             duals[:, stage.neurons] = problem.pulled_back(duals)[:, stage.writes] * slopes
             scales[:, stage.neurons] *= has_cutoff.sum(axis=1, keepdims=True) > 1
-    vectors = profile.settings.eigenvectors
-    basis = np.hstack([first_basis(vectors, stage.size).ravel() for stage in problem.all_stages])
+    basis = np.hstack([first_basis(stage.size).ravel() for stage in problem.all_stages])
     state = QuadraticDuals(
         duals=duals * units.reach,
         d=_FIRST_WEIGHT * scales * profile.is_quadratic,
@@ -155,7 +155,7 @@ def _forward(
     sums = np.empty(problem.first_neuron[-1], np.float32)
     for stage in range(problem.takes_cut.size):
         own, read, weights = parts_of(problem, stage)
-        np.dot(weights, outputs[read], sums[own])
+        apply(weights, outputs[read], sums[own])
     return sums
 
 
@@ -166,8 +166,7 @@ def _backward(
     pulled = np.zeros(problem.units.half.size, np.float32)
     for stage in range(problem.takes_cut.size):
         own, read, weights = parts_of(problem, stage)
-        part = pulled[read]
-        part += duals[own] @ weights
+        add_combination(duals[own], weights, pulled[read])
     return pulled
 
 
@@ -185,16 +184,13 @@ def _weigh_cuts(
     rows, columns, rho = np.sqrt(d), ONE / np.sqrt(shares), np.zeros_like(shares)
     for i in range(half.size):
         columns[i] = columns[i] if half[i] > 0 else ZERO
-    vectors = basis.size // d.size
     for stage in np.flatnonzero(problem.takes_cut):
         own, read, weights = parts_of(problem, stage)
-        flat = problem.transposed[problem.first_weight[stage] : problem.first_weight[stage + 1]]
         largest = spectrum(
             weights,
-            flat.reshape(weights.shape[::-1]),
             rows[own],
             columns[read],
-            basis[vectors * own.start : vectors * own.stop].reshape(vectors, len(weights)),
+            basis[VECTORS * own.start : VECTORS * own.stop].reshape(VECTORS, -1),
             spectra.of_rows[own],
             spectra.of_columns[stage, read],
         )

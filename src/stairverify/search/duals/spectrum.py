@@ -9,28 +9,47 @@ import scipy.linalg  # noqa: F401 (a kernel's products use its BLAS, whose threa
 from stairverify.compiled import kernel
 from stairverify.model.arrays import Array, read_only
 from stairverify.model.shapes import F32, OUT
+from stairverify.proof.aligned import aligned_zeros
+from stairverify.search.duals.products import BLOCK, add_combinations, inner_products, padded_zeros
 
+VECTORS = 2 * BLOCK
 _TINY = np.float32(1e-30)
 _KEPT = np.float32(0.01)  # of the last basis, so that a matrix of low rank loses no vector
 _SQUARINGS, _MORE_SQUARINGS = 6, 4  # for the shares, and then for the largest eigenvalue
 
 
 @lru_cache(maxsize=64)
-def first_basis(vectors: int, size: int) -> Array:
-    basis = np.random.default_rng(0).standard_normal((vectors, size), np.float32)
+def first_basis(size: int) -> Array:
+    basis = np.random.default_rng(0).standard_normal((VECTORS, size), np.float32)
     _orthonormalize(basis)
     return read_only(basis)
 
 
-@kernel()
-def _scale(vectors: Annotated[F32, "vectors, size", OUT], scales: Annotated[F32, "size"]) -> None:
-    for a in range(len(vectors)):
+@kernel(allocates=True)
+def _scaled(
+    vectors: Annotated[F32, "vectors, size or more"], scales: Annotated[F32, "size"]
+) -> Array:
+    """Padded with zeros."""
+    scaled = padded_zeros(VECTORS, scales.size)
+    for a in range(VECTORS):
         for i in range(scales.size):
-            vectors[a, i] *= scales[i]
+            scaled[a, i] = vectors[a, i] * scales[i]
+    return scaled
+
+
+@kernel(allocates=True)
+def _combinations(
+    factors: Annotated[F32, "vectors, rows or more"], matrix: Annotated[F32, "rows, columns"]
+) -> Array:
+    sums = aligned_zeros(4 * VECTORS * matrix.shape[1]).view(np.float32).reshape(VECTORS, -1)
+    add_combinations(factors, matrix, sums)
+    return sums
 
 
 @kernel()
-def _shares(vectors: Annotated[F32, "vectors, size"], shares: Annotated[F32, "size", OUT]) -> None:
+def _shares(
+    vectors: Annotated[F32, "vectors, size or more"], shares: Annotated[F32, "size", OUT]
+) -> None:
     """Each column's share of all squares."""
     shares[:], total = 0, _TINY
     for a in range(len(vectors)):
@@ -76,8 +95,7 @@ def _squared(
 
 @kernel(allocates=True)
 def spectrum(
-    weights: Annotated[F32, "rows, columns"],
-    transposed: Annotated[F32, "columns, rows"],
+    weights: Annotated[F32, "padded rows, padded columns"],
     row_scales: Annotated[F32, "rows"],
     column_scales: Annotated[F32, "columns"],
     basis: Annotated[F32, "vectors, rows", OUT],
@@ -88,22 +106,17 @@ def spectrum(
 
     The basis then moves one step towards the first singular vectors.
     """
-    scaled = basis.copy()
-    _scale(scaled, row_scales)
-    images = scaled @ weights
-    _scale(images, column_scales)
-    scaled_images = images.copy()
-    _scale(scaled_images, column_scales)
-    moved = scaled_images @ transposed
-    _scale(moved, row_scales)
-    gram = moved @ basis.T
+    images = _scaled(_combinations(_scaled(basis, row_scales), weights), column_scales)
+    moved, gram = padded_zeros(VECTORS, row_scales.size), np.empty((VECTORS, VECTORS), np.float32)
+    inner_products(_scaled(images, column_scales), weights, moved)
+    inner_products(images, images, gram)
     power = _squared(gram, _SQUARINGS)
-    _shares(power @ basis, of_rows)
-    _shares(power @ images, of_columns)
+    _shares(_combinations(power, basis), of_rows)
+    _shares(_combinations(power, images), of_columns)
     largest = (_squared(power, _MORE_SQUARINGS) * gram).sum()
     factor = np.float32(1) / (largest + _TINY)
     for a in range(len(basis)):
         for j in range(row_scales.size):
-            basis[a, j] = _KEPT * basis[a, j] + factor * moved[a, j]
+            basis[a, j] = _KEPT * basis[a, j] + factor * row_scales[j] * moved[a, j]
     _orthonormalize(basis)
     return largest

@@ -59,7 +59,7 @@ def note_stiffness(
     for stage in np.flatnonzero(problem.takes_cut):
         own, read, weights = parts_of(problem, stage)
         of_reads = softness[read]
-        for j in range(len(weights)):
+        for j in range(own.stop - own.start):
             total = TINY
             for i in range(of_reads.size):
                 total += weights[j, i] * weights[j, i] * of_reads[i]
