@@ -1,13 +1,12 @@
 """How many proofs get a certificate in twice the time limit, and what checking them takes.
 
-The proofs are those of the published Table 4, those in the journal that hard_instances.py left in
-the same folder, and VNN-COMP's `unsat` instances. A stopped run goes on from its journals.
+The proofs are those in the journal that hard_instances.py left in the same folder, and VNN-COMP's
+`unsat` instances. A stopped run goes on from its journals.
 """
 
 import argparse
 import contextlib
 import csv
-import gzip
 import io
 import json
 import shutil
@@ -18,26 +17,12 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from hard_set import PUBLISHED, mnist, network, question
+from hard_set import question
 from instances import Journal, load_search
 from threadpoolctl import threadpool_limits
 
 import stairverify as sv
-from stairverify.experiment.feed import Feed
 from stairverify_audit.__main__ import main as audit
-
-
-def table_4(options):
-    networks = {path.stem: sv.load(path) for path in PUBLISHED.glob("dorefa?.npz")}
-    networks["authors-dorefa4"] = network(options.data, "dorefa4-2x256")
-    pixels, _ = mnist(options.data)
-    with gzip.open(PUBLISHED.with_name("records.jsonl.gz")) as stream:
-        for record in map(json.loads, stream):
-            if record.get("experiment") == "auto" and record["status"] == "robust":
-                name, epsilon, image = key = record["network"], record["epsilon"], record["image"]
-                box = sv.Box.around(Feed().inputs(pixels[image]), epsilon, (-1, 1))
-                ask = partial(sv.verify, networks[name], box, record["label"])
-                yield key, ask, record["time_limit"]
 
 
 def hard(options):
@@ -55,7 +40,7 @@ def vnncomp(options):
                 yield names, partial(sv.check_property, *files), float(row["timeout_s"])
 
 
-SUITES = {"table4": table_4, "hard": hard, "vnncomp": vnncomp}
+SUITES = {"hard": hard, "vnncomp": vnncomp}
 
 
 def timed(work, *arguments, **keywords):
