@@ -30,14 +30,14 @@ _NO_VERIFIER = (
     *("certificates/", "cli/", "experiment/", "formats/", "properties/", "questions/"),
     *("runs/", "__main__.py", "api.py", "../"),
 )
+_PROOFS_OF_THE_SEARCH = (
+    *("tree", "nodes", "presolve", "relaxation", "forward"),
+    *("dual_bound", "cayley", "quadratic", "enumeration", "aligned"),
+)
 _SEARCH = (
     "search/",
     *(f"verifiers/{name}.py" for name in ("auto", "branch_and_bound", "falsifier", "progress")),
-    *(f"proof/{name}.py" for name in ("tree", "nodes", "presolve", "relaxation", "forward")),
-    *(
-        f"proof/{name}.py"
-        for name in ("dual_bound", "cayley", "quadratic", "enumeration", "aligned")
-    ),
+    *(f"proof/{name}.py" for name in _PROOFS_OF_THE_SEARCH),
 )
 _DEEPPOLY = "search/deeppoly.py", "search/lines.py", "search/tiles.py", "search/timers.py"
 _MIP_START = ("search/attacks/plain.py",)
